@@ -1,0 +1,59 @@
+# Each target installs what it needs into $(VENV). Python 3.11 or newer is the only prerequisite.
+PYTHON ?= python3
+VENV ?= .venv
+STUDENT ?= student
+
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+
+.PHONY: help demo test lab docs lint export check-export student benchmark coverage
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-13s %s\n", $$1, $$2}' Makefile
+
+demo: $(VENV)/.has-core ## Certify the lane-keeping car from sampled transitions
+	$(VENV)/bin/bcnb demo
+
+test: $(VENV)/.has-dev ## Run the tests and every notebook
+	$(VENV)/bin/pytest -n 2
+
+lab: $(VENV)/.has-lab ## Open the course in JupyterLab
+	$(VENV)/bin/jupyter lab --ServerApp.root_dir=. nbs/index.ipynb
+
+docs: $(VENV)/.has-docs ## Build the site from the stored outputs; open build/html/index.html
+	rm -rf build/html build/doctrees
+	$(VENV)/bin/sphinx-build -q -W --keep-going -c docs -d build/doctrees . build/html
+	@echo "The site is in build/html/index.html"
+
+lint: $(VENV)/.has-dev ## Check style and types
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+export: $(VENV)/.has-dev ## Tidy the notebooks and write bcnb/ from them
+	$(VENV)/bin/ruff check --fix-only nbs
+	$(VENV)/bin/ruff format nbs
+	$(VENV)/bin/nbdev-clean
+	$(VENV)/bin/nbdev-export
+
+check-export: $(VENV)/.has-dev ## Fail if bcnb/ differs from a fresh export
+	rm -rf build/export && mkdir -p build/export
+	cp -R nbs pyproject.toml build/export
+	$(VENV)/bin/nbdev-export --path build/export/nbs
+	diff -ru -x __pycache__ -x _modidx.py -x py.typed bcnb build/export/bcnb
+
+student: ## Write a copy of the course without solutions to student/
+	$(PYTHON) scripts/student.py "$(STUDENT)"
+
+benchmark: $(VENV)/.has-core ## Measure bounds, speed and memory
+	$(VENV)/bin/python benchmarks/run.py
+
+coverage: $(VENV)/.has-core ## Count false certificates over many data sets
+	$(VENV)/bin/python benchmarks/coverage.py
+
+$(VENV)/bin/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml settings.ini | $(VENV)/bin/pip
+	@echo "Installing the $* requirements into $(VENV); the first time takes a few minutes."
+	$(VENV)/bin/pip install --disable-pip-version-check -q -e ".$(if $(filter core,$*),,[$*])"
+	@touch $@
