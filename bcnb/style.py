@@ -76,8 +76,7 @@ def _extent(piece: Set, domain: Box, axes: list[int], at: Array) -> tuple[Array,
         if squared < 0:
             return None
         return center[axes] - np.sqrt(squared), center[axes] + np.sqrt(squared)
-    lower = np.where(np.isfinite(lower), lower, domain.lower)[axes]
-    upper = np.where(np.isfinite(upper), upper, domain.upper)[axes]
+    lower, upper = np.maximum(lower, domain.lower)[axes], np.minimum(upper, domain.upper)[axes]
     return (lower, upper) if (lower <= upper).all() else None
 
 # %% ../nbs/plumbing/style.ipynb #7f2267df
@@ -111,7 +110,10 @@ def _draw_piece(
             ax.add_artist(PathPatch(region.get_paths()[0], **look))
             return True
     if len(axes) == 1:
-        ax.axvspan(lower[0], upper[0], **look)
+        full_height = ax.get_xaxis_transform()
+        ax.add_artist(
+            Rectangle((lower[0], 0), upper[0] - lower[0], 1, transform=full_height, **look)
+        )
     elif (lower == upper).all():
         ax.plot(*lower, "o", color=look["edgecolor"], label=look["label"], zorder=3)
     elif isinstance(piece, Ball):
