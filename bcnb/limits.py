@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['MAX_DIMENSION', 'MAX_DEGREE', 'MAX_HORIZON', 'MAX_PIECES', 'MAX_NESTING', 'MAX_PROBLEM_BYTES',
-           'MAX_CERTIFICATE_BYTES', 'MAX_MONOMIALS']
+           'MAX_CERTIFICATE_BYTES', 'MAX_MONOMIALS', 'MAX_CENTRES', 'MAX_GIGABYTES']
 
 # %% ../nbs/plumbing/limits.ipynb #2fc2de35
 MAX_DIMENSION = 12
@@ -15,3 +15,7 @@ MAX_CERTIFICATE_BYTES = 64_000_000
 
 # %% ../nbs/plumbing/limits.ipynb #9ffabd20
 MAX_MONOMIALS = 1001
+
+# %% ../nbs/plumbing/limits.ipynb #190834f9
+MAX_CENTRES = 8000
+MAX_GIGABYTES = 2  # that one sum-of-squares program may take in the solver
