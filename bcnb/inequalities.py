@@ -6,13 +6,14 @@ __all__ = ['parse_inequality', 'format_inequality']
 # %% ../nbs/plumbing/inequalities.ipynb #0fb89206
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
 
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from .limits import MAX_DEGREE, MAX_MONOMIALS
+from .sets import Terms
 from .text import nearest, quoted
 
 # %% ../nbs/plumbing/inequalities.ipynb #4c12b2c2
@@ -71,10 +72,7 @@ def _polynomial(node: ast.expr, ring: fmpq_mpoly_ctx) -> fmpq_mpoly:
     )
 
 # %% ../nbs/plumbing/inequalities.ipynb #3557e108
-_Terms = dict[tuple[int, ...], Fraction]
-
-
-def parse_inequality(text: str, states: Sequence[str]) -> list[_Terms]:
+def parse_inequality(text: str, states: Sequence[str]) -> list[Terms]:
     """Polynomials g, as {exponents: coefficient}, for which `text` says that all g(x) >= 0."""
     ring = fmpq_mpoly_ctx.get(("v", len(states)), "lex")
     try:
@@ -95,13 +93,13 @@ def parse_inequality(text: str, states: Sequence[str]) -> list[_Terms]:
     return [{tuple(map(int, e)): Fraction(int(c.p), int(c.q)) for e, c in g.terms()} for g in found]
 
 # %% ../nbs/plumbing/inequalities.ipynb #c7521558
-def format_inequality(terms: Mapping[tuple[int, ...], Fraction], states: Sequence[str]) -> str:
+def format_inequality(terms: Terms, states: Sequence[str]) -> str:
     """Text that `parse_inequality` reads as exactly this polynomial."""
 
     def term(exponents: tuple[int, ...], c: Fraction) -> str:
         powers = [
             f"{name}^{e}".removesuffix("^1") for name, e in zip(states, exponents, strict=True) if e
         ]
-        return "*".join([repr(float(c)) if float(c) == c else str(c), *powers])
+        return "*".join([repr(float(c)) if abs(c) < 1e308 and float(c) == c else str(c), *powers])
 
     return " + ".join(term(*item) for item in terms.items()).replace("+ -", "- ") + " >= 0"

@@ -15,9 +15,9 @@ from typing import Any
 
 from .documents import known_keys, load_toml
 from .files import FilePath
+from .flags import VERIFY_OPTIONS
 from .inequalities import format_inequality, parse_inequality
 from .limits import MAX_DIMENSION, MAX_PIECES
-from .options import VERIFY_OPTIONS
 from .safety import Problem
 from .sets import Ball, Box, SemiAlgebraic, Set
 from .text import quoted
@@ -83,8 +83,8 @@ def _several(value: Any, key: str) -> list[Any]:
 
 def _union(value: Any, key: str, states: Sequence[str]) -> list[Set]:
     pieces = []
-    for number, table in enumerate(_several(value, key), 1):
-        with _within(f"{key}, set {number}"):
+    for number, table in enumerate(_several(value, key)):
+        with _within(f"{key}[{number}]"):
             pieces.append(_set(table, states))
     return pieces
 
@@ -111,18 +111,23 @@ def _problem(given: dict[str, Any]) -> Problem:
     )
 
 # %% ../nbs/plumbing/problem_file.ipynb #de5ddd6a
+def _option(key: str, value: Any) -> Any:
+    kind = VERIFY_OPTIONS[key][0]
+    if kind in ("word", "radius") and isinstance(value, str):
+        return value.strip().lower()
+    if kind == "numbers" and isinstance(value, list):
+        return [_number(entry, key) for entry in value]
+    if kind in ("number", "numbers", "radius"):
+        return _number(value, key)
+    if (kind, type(value)) in [("count", int), ("switch", bool)]:
+        return value
+    need = {"count": "a whole number", "word": "a word in quotes", "switch": "true or false"}[kind]
+    raise ValueError(f"{key} holds {quoted(value)}, but needs {need}")
+
+
 def _verify_options(table: object) -> dict[str, Any]:
-    options = known_keys(table, VERIFY_OPTIONS, outer=_KEYS)
-    for key, value in options.items():
-        kind = VERIFY_OPTIONS[key][0]
-        if kind is float:
-            options[key] = _number(value, key)
-        elif type(value) is not kind:
-            need = {int: "a whole number", str: "a word in quotes", bool: "true or false"}[kind]
-            raise ValueError(f"{key} holds {quoted(value)}, but needs {need}")
-        elif kind is str:
-            options[key] = value.strip().lower()
-    return options
+    given = known_keys(table, VERIFY_OPTIONS, outer=_KEYS)
+    return {key: _option(key, value) for key, value in given.items()}
 
 # %% ../nbs/plumbing/problem_file.ipynb #40db0af4
 @dataclass(frozen=True)
