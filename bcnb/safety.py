@@ -19,7 +19,7 @@ from .arrays import Array, Mask, as_points
 from .exact import round_down
 from .geometry import common_bounds, common_point, points_of
 from .limits import MAX_HORIZON, MAX_PIECES
-from .sets import Box, SemiAlgebraic, Set, check_keys, is_integer, set_from_dict
+from .sets import Box, SemiAlgebraic, Set, check_keys, is_integer, refusing_depth, set_from_dict
 from .text import quoted
 
 # %% ../nbs/01_safety.ipynb #a5acc7bc
@@ -242,7 +242,8 @@ class Problem:
     @classmethod
     def from_dict(cls, written: object) -> "Problem":
         """The problem that `to_dict` wrote. Anything malformed raises `ValueError`."""
-        return cls(**_read_arguments(written))
+        with refusing_depth():
+            return cls(**_read_arguments(written))
 
 # %% ../nbs/01_safety.ipynb #cdd114e8
 @dataclass(frozen=True)
@@ -269,6 +270,14 @@ def _binomial_interval(k: int, m: int, confidence: float) -> tuple[float, float]
     lower = betaincinv(k, m - k + 1, tail) if k > 0 else 0.0
     upper = betaincinv(k + 1, m - k, 1 - tail) if k < m else 1.0
     return float(lower), float(upper)
+
+# %% ../nbs/01_safety.ipynb #7f46c377
+def _check_independent(step: Step, state: Array, rng: np.random.Generator) -> None:
+    first, second = (successors(step, state.repeat(64, axis=0), rng) for _ in range(2))
+    if ((first == first[0]) & (second == second[0]) & (first != second)).all(axis=0).any():
+        raise ValueError("step gives all rows the same noise; draw it with size=x.shape")
+    if np.array_equal(first, second) and len(np.unique(first, axis=0)) > 32:
+        raise ValueError("step repeats its noise in every call; draw it from the rng it is given")
 
 # %% ../nbs/01_safety.ipynb #5d7909e1
 def _safe_runs(problem: Problem, step: Step, x: Array, rng: np.random.Generator) -> Mask:
@@ -297,6 +306,8 @@ def monte_carlo(
 
     Without a start, a search picks the initial state that looks worst, on runs of its own.
     """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
     runs, rng = check_count(runs, "runs"), np.random.default_rng(check_count(seed, "seed", 0))
     if not (isinstance(confidence, float | np.floating) and 0 < confidence < 1):
         raise ValueError(f"confidence must lie between 0 and 1, not {quoted(confidence)}")
@@ -304,6 +315,7 @@ def monte_carlo(
     x = as_points(start, problem.dim, "start")
     if len(x) != 1 or not problem.domain.contains(x)[0]:
         raise ValueError(f"start must be one state in the domain {problem.domain}")
+    _check_independent(step, x, rng.spawn(1)[0])
     k = int(_safe_runs(problem, step, x.repeat(runs, axis=0), rng).sum())
     interval = _binomial_interval(k, runs, confidence)
     return Estimate(k / runs, *interval, confidence, runs, tuple(x[0].tolist()))
