@@ -1,0 +1,61 @@
+"""The site, opened from disk in a browser that has no network."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# One worker takes all these tests, so the site is built once.
+pytestmark = pytest.mark.xdist_group("site")
+
+
+@pytest.fixture(scope="module")
+def site(browser, tmp_path_factory):
+    html = tmp_path_factory.mktemp("site") / "html"
+    subprocess.run(
+        [sys.executable, "-m", "sphinx", "-q", "-c", ROOT / "docs", ROOT, html], check=True
+    )
+    return html
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_context(offline=True) as context:
+        yield context.new_page()
+
+
+def test_every_page_is_readable_offline(site, page):
+    faults, formulas = [], 0
+    page.on("request", lambda r: r.url.startswith("http") and faults.append(f"loads {r.url}"))
+    for path in sorted([*site.glob("nbs/**/*.html"), *site.glob("docs/*.html")]):
+        page.goto(path.as_uri())
+        page.evaluate("async () => { await window.MathJax?.startup?.promise }")
+        formulas += page.locator("article mjx-container").count()
+        # MathJax marks bad syntax with an error element and an unknown macro in red.
+        broken = 'mjx-merror, mjx-mtext[style*="red"], article .math:not(:has(mjx-container))'
+        faults += [f"{path.name}: {text}" for text in page.locator(broken).all_text_contents()]
+        text = page.locator("article").inner_text()
+        faults += [f"{path.name} shows {raw}" for raw in ("$$", "| default_exp") if raw in text]
+    assert faults == []
+    assert formulas > 0
+
+
+def test_solution_shows_only_when_asked_for(site, page):
+    page.goto((site / "nbs" / "01_safety.html").as_uri())
+    solution = page.locator(".tag_solution").first
+    assert "strict=True" not in solution.inner_text()
+    solution.get_by_text("Show the solution").click()
+    assert "strict=True" in solution.inner_text()
+
+
+def test_search_leads_from_the_front_page_to_a_chapter(site, page):
+    page.goto((site / "index.html").as_uri())
+    page.wait_for_url("**/nbs/index.html")
+    page.get_by_placeholder("Search").fill("reproducing")
+    page.keyboard.press("Enter")
+    page.locator('#search-results a[href*="02_rkhs"]').first.click()
+    page.wait_for_url("**/nbs/02_rkhs.html*")
+    assert "reproducing" in page.locator("article").inner_text()
