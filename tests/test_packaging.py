@@ -1,0 +1,78 @@
+"""A wheel, an sdist and a git URL each install outside the checkout and run the demo."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+JUPYTER = {"IPython", "ipykernel", "ipywidgets", "jupyter_core", "nbformat", "nbdev", "fastcore"}
+SOLVERS = {"cvxpy", "clarabel", "scs", "piqp", "osqp", "highspy"}
+
+# One worker takes all these tests, so the environment is built once.
+pytestmark = pytest.mark.xdist_group("packaging")
+
+
+def run(*command, cwd):
+    """Return what a command prints. Nothing may point it back at the checkout."""
+    env = {k: v for k, v in os.environ.items() if k != "PYTHONPATH" and not k.startswith("GIT_")}
+    result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.fixture(scope="module")
+def sources(tmp_path_factory):
+    """What to hand to pip for each kind of install, made from a copy of the working tree."""
+    tree = tmp_path_factory.mktemp("source") / "bcnb"
+    skip = shutil.ignore_patterns(".*", "build", "dist", "student", "*.egg-info", "__pycache__")
+    shutil.copytree(ROOT, tree, ignore=skip)
+    shutil.copy(ROOT / ".gitignore", tree)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for arguments in ["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Snapshot"]:
+        run(*git, *arguments, cwd=tree)
+    run(sys.executable, "-m", "build", cwd=tree)
+    return {
+        "wheel": next(tree.glob("dist/*.whl")),
+        "sdist": next(tree.glob("dist/*.tar.gz")),
+        "git": f"git+{tree.as_uri()}",
+    }
+
+
+@pytest.fixture(scope="module")
+def scripts(tmp_path_factory):
+    """The commands of an environment that only ever gets bcnb and its declared requirements."""
+    directory = tmp_path_factory.mktemp("environment")
+    venv.create(directory, with_pip=True, symlinks=os.name != "nt")
+    yield directory / ("Scripts" if os.name == "nt" else "bin")
+    shutil.rmtree(directory)
+
+
+@pytest.mark.parametrize("kind", ["wheel", "sdist", "git"])
+def test_install_runs_the_demo_without_jupyter(kind, sources, scripts, tmp_path):
+    python = scripts / "python"
+    run(python, "-m", "pip", "uninstall", "-y", "bcnb", cwd=tmp_path)
+    run(python, "-m", "pip", "install", "--no-compile", sources[kind], cwd=tmp_path)
+
+    package = Path(run(python, "-c", "import bcnb; print(*bcnb.__path__)", cwd=tmp_path).strip())
+    assert package.resolve().is_relative_to(scripts.parent.resolve())
+    assert (package / "py.typed").exists()
+    assert not JUPYTER & {path.name for path in package.parent.iterdir()}
+
+    result = json.loads(run(scripts / "bcnb", "demo", "--json", cwd=tmp_path))
+    assert result["guarantee"] == "calibrated"
+    assert 0.88 <= result["probability"] <= 1
+
+    # The demo loads only some modules. The others must get by on the same requirements.
+    modules = {path.stem for path in package.glob("[!_]*.py")} - {"explorers"}
+    run(python, "-c", "; ".join(f"import bcnb.{name}" for name in sorted(modules)), cwd=tmp_path)
+
+
+def test_import_loads_no_jupyter_matplotlib_or_solver(tmp_path):
+    loaded = run(sys.executable, "-c", "import sys, bcnb; print(*sys.modules)", cwd=tmp_path)
+    assert not set(loaded.split()) & (JUPYTER | SOLVERS | {"matplotlib"})
