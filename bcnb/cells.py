@@ -166,6 +166,9 @@ def _day_number(text: str, day_first: bool) -> float:
     return math.nan
 
 # %% ../nbs/plumbing/cells.ipynb #fb2e547d
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+
+
 def _days(column: Column, dates: list[str], day_first: bool | None) -> Array:
     """Days since the first row."""
     distinct = set(dates)
@@ -187,6 +190,9 @@ def _days(column: Column, dates: list[str], day_first: bool | None) -> Array:
 
 def as_times(column: Column, day_first: bool | None = None) -> tuple[Array, str]:
     """The column as numbers, and their unit: " s" for timestamps, else unknown and empty."""
+    if column.dtype.kind == "O" and all(_ISO.match(str(cell)) for cell in column.tolist()):
+        with suppress(ValueError):  # the commonest spelling, which pandas reads far faster
+            column = pd.to_datetime(column, format="ISO8601", utc=True)
     if column.dtype.kind in "mM":
         _refuse(column, column.isna().to_numpy(), "a time")
         return (column - column.iloc[0]).dt.total_seconds().to_numpy(dtype=float), " s"

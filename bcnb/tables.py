@@ -161,6 +161,19 @@ def _check_widths(rows: Sequence[_Row], layout: Layout, used: Sequence[int]) -> 
             )
 
 # %% ../nbs/plumbing/tables.ipynb #43b0b272
+def _is_regular(text: str, lines: list[str], layout: Layout) -> bool:
+    """Whether each line is one row with exactly the header's number of cells."""
+    separator, pieces = layout.separator, text.split('"')
+    in_quotes = "".join(pieces[1::2])
+    if len(pieces) % 2 == 0 or separator in in_quotes or "\n" in in_quotes:
+        return False
+    if not text.isascii() or "#" in text or "\0" in text:
+        return False
+    if separator == " " and re.search(r"^ |  | $", text, re.MULTILINE):
+        return False
+    return set(map(str.count, lines, repeat(separator))) == {len(layout.headers) - 1}
+
+# %% ../nbs/plumbing/tables.ipynb #3d386c91
 @dataclass(frozen=True)
 class _Plan:
     """What to take from each row."""
@@ -183,11 +196,7 @@ class _Plan:
 
     def quickly(self, lines: list[str], before: int) -> pd.DataFrame | None:
         text, separator = "".join(lines), self.layout.separator
-        if not text.isascii() or any(mark in text for mark in '"#\0') or separator == self.decimal:
-            return None
-        if set(map(str.count, lines, repeat(separator))) != {len(self.layout.headers) - 1}:
-            return None
-        if separator == " " and re.search(r"^ |  | $", text, re.MULTILINE):
+        if separator == self.decimal or not _is_regular(text, lines, self.layout):
             return None
         try:
             frame: pd.DataFrame = pd.read_csv(
@@ -198,6 +207,7 @@ class _Plan:
                 dtype=dict.fromkeys(self.texts, object),
                 decimal=self.decimal,
                 na_filter=False,
+                skipinitialspace=True,
                 low_memory=False,
                 **_EXACT,
             )

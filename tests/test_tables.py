@@ -66,6 +66,7 @@ SAME = {
     "thousands spaces": EUROPEAN.replace("1234", "1\u00a0234").encode("cp1252"),
     "thousands commas": CLEAN.replace("-1234.5", '"-1,234.5"'),
     "quoted decimal commas": each_line(lambda s: '"' + s.replace(";", '","') + '"', EUROPEAN),
+    "all quoted": each_line(lambda line: '"' + line.replace(",", '", "') + '"'),
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
     "aligned": each_line(lambda line: "  " + line.replace(",", "   ") + " "),
