@@ -5,6 +5,9 @@ STUDENT ?= student
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
+# In a container the only user is often root, and Jupyter then needs to be told so.
+IF_ROOT = $(if $(filter 0,$(shell id -u)),--allow-root)
+
 .PHONY: help demo test lab docs lint export check-export student benchmark coverage
 
 help: ## List the targets
@@ -17,7 +20,7 @@ test: $(VENV)/.has-dev ## Run the tests and every notebook
 	$(VENV)/bin/pytest -n 2
 
 lab: $(VENV)/.has-lab ## Open the course in JupyterLab
-	$(VENV)/bin/jupyter lab --ServerApp.root_dir=. nbs/index.ipynb
+	$(VENV)/bin/jupyter lab $(IF_ROOT) --ServerApp.root_dir=. nbs/index.ipynb
 
 docs: $(VENV)/.has-docs ## Build the site from the stored outputs; open build/html/index.html
 	rm -rf build/html build/doctrees

@@ -35,7 +35,7 @@ def test_every_page_is_readable_offline(site, page):
         page.evaluate("async () => { await window.MathJax?.startup?.promise }")
         formulas += page.locator("article mjx-container").count()
         # MathJax marks bad syntax with an error element and an unknown macro in red.
-        broken = 'mjx-merror, mjx-mtext[style*="red"], article .math:not(:has(mjx-container))'
+        broken = 'merror, mtext[mathcolor="red"], article .math:not(:has(mjx-container))'
         faults += [f"{path.name}: {text}" for text in page.locator(broken).all_text_contents()]
         text = page.locator("article").inner_text()
         faults += [f"{path.name} shows {raw}" for raw in ("$$", "| default_exp") if raw in text]
