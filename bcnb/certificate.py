@@ -22,6 +22,7 @@ from .assumptions import Finding
 from .codec import decode, encode
 from .files import write_atomically
 from .limits import MAX_CERTIFICATE_BYTES, MAX_NESTING
+from .paper_proof import PaperProof
 from .proof import Proof, ProofError, require
 from .safety import Problem, safety_bound
 from .sample import as_transitions, digest
@@ -107,7 +108,7 @@ class _Record:
     n_samples: int
     exit_share: float
     data_digest: str
-    proof: Proof | None
+    proof: Proof | PaperProof | None
     checksum: str | None = field(default=None)
 
     def __post_init__(self) -> None:
@@ -123,7 +124,7 @@ class _Record:
         return self.checksum is not None and self.checksum != _checksum(self._content())
 
 # %% ../nbs/plumbing/certificate.ipynb #0708bb36
-def _check_claim(record: _Record, proof: Proof) -> None:
+def _check_claim(record: _Record, proof: Proof | PaperProof) -> None:
     try:
         with np.errstate(all="ignore"):
             proof.confirm(record.problem)
@@ -246,7 +247,7 @@ class Certificate(_Stored):
     def time_varying(self) -> bool:
         return self.proof is not None and self.proof.time_varying
 
-    def _at(self, points: ArrayLike, t: int, last: float) -> tuple[Proof, Array]:
+    def _at(self, points: ArrayLike, t: int, last: float) -> tuple[Proof | PaperProof, Array]:
         if self.proof is None:
             raise ValueError(f"this certificate has no barrier. {self.reason}")
         if not isinstance(t, Integral) or t < 0 or (self.time_varying and t > last):
