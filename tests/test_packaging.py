@@ -68,8 +68,8 @@ def test_install_runs_the_demo_without_jupyter(kind, sources, scripts, tmp_path)
     assert result["guarantee"] == "calibrated"
     assert 0.88 <= result["probability"] <= 1
 
-    # The demo loads only some modules. The others must get by on the same requirements.
-    modules = {path.stem for path in package.glob("[!_]*.py")} - {"explorers"}
+    # The demo loads only some modules. All but the explorers must need nothing more.
+    modules = {path.stem for path in package.glob("[!_]*.py") if "explorer" not in path.stem}
     run(python, "-c", "; ".join(f"import bcnb.{name}" for name in sorted(modules)), cwd=tmp_path)
 
 
