@@ -111,6 +111,8 @@ def _check_apart(initial: Sequence[Set], unsafe: Sequence[Set]) -> None:
 def _check_sets(
     domain: Box, initial: object, unsafe: object, on_exit: str
 ) -> tuple[tuple[Set, ...], tuple[Set, ...]]:
+    if not isinstance(on_exit, str) or on_exit not in ("stop", "unsafe"):
+        raise ValueError(f'on_exit must be "stop" or "unsafe", not {quoted(on_exit)}')
     starts, bad = _pieces(initial, "initial", domain.dim), _pieces(unsafe, "unsafe", domain.dim)
     if not starts:
         raise ValueError("the initial set is empty; give at least one piece")
@@ -208,12 +210,9 @@ class Problem:
         states: Sequence[str] | None = None,
     ) -> None:
         dim = check_domain(domain).dim
-        if not isinstance(on_exit, str) or on_exit not in ("stop", "unsafe"):
-            raise ValueError(f'on_exit must be "stop" or "unsafe", not {quoted(on_exit)}')
-        horizon, states = _horizon(horizon), _names(states, dim)
         initial, unsafe = _check_sets(domain, initial, unsafe, on_exit)
         vars(self).update(domain=domain, initial=initial, unsafe=unsafe)
-        vars(self).update(horizon=horizon, on_exit=on_exit, states=states)
+        vars(self).update(horizon=_horizon(horizon), on_exit=on_exit, states=_names(states, dim))
 
     @property
     def dim(self) -> int:

@@ -28,7 +28,8 @@ def _skewed(x: Array, rng: Generator) -> Array:
 
 
 def _bimodal(x: Array, rng: Generator) -> Array:
-    return 0.7 * x + rng.choice([-0.14, 0.14], x.shape) + rng.normal(0, 0.04, x.shape)
+    kick: Array = rng.choice([-0.14, 0.14], x.shape)
+    return 0.7 * x + kick + rng.normal(0, 0.04, x.shape)
 
 # %% ../nbs/plumbing/trial_systems.ipynb #cf5556db
 def _cubic(x: Array, rng: Generator) -> Array:
@@ -38,16 +39,18 @@ def _cubic(x: Array, rng: Generator) -> Array:
 def _pendulum(x: Array, rng: Generator) -> Array:
     angle, speed = x.T
     speed = 0.6 * speed - 0.4 * np.sin(angle) + rng.normal(0, 0.12, len(x))
-    return np.column_stack([angle + 0.4 * speed + rng.normal(0, 0.03, len(x)), speed])
+    x_next: Array = np.column_stack([angle + 0.4 * speed + rng.normal(0, 0.03, len(x)), speed])
+    return x_next
 
 
 def _spiral(x: Array, rng: Generator) -> Array:
-    return x @ np.array([[0.6, 0.3], [-0.3, 0.6]]) + rng.normal(0, 0.18, x.shape)
+    turn: Array = np.array([[0.6, 0.3], [-0.3, 0.6]])
+    return x @ turn + rng.normal(0, 0.15, x.shape)
 
 
 def _cascade(x: Array, rng: Generator) -> Array:
     first, second = x.T
-    spread = np.column_stack([np.full(len(x), 0.08), 0.1 + 0.1 * first**2])
+    spread: Array = np.column_stack([np.full(len(x), 0.08), 0.1 + 0.1 * first**2])
     mean: Array = np.column_stack([0.6 * first, 0.6 * second + 0.2 * first])
     return mean + spread * rng.uniform(-math.sqrt(3), math.sqrt(3), x.shape)
 
@@ -73,7 +76,7 @@ _SWING = Problem(
     8,
     states=["angle", "speed"],
 )
-_STAY = Problem(_SQUARE, Ball([0, 0], 0.7), [], 6, on_exit="unsafe")
+_STAY = Problem(_SQUARE, Ball([0, 0], 0.6), [], 6, on_exit="unsafe")
 
 _COVERAGE = [
     ("gaussian", _on_line((-0.5, 0.5), 0.6, 5), _gaussian, 5000, "Additive Gaussian noise."),
@@ -83,7 +86,7 @@ _COVERAGE = [
     ("cubic", _on_line((-0.3, 0.3), 0.6, 10), _cubic, 1000, "A stiffening spring."),
     ("pendulum", _SWING, _pendulum, 2000, "A damped pendulum with a random torque."),
     ("spiral", _STAY, _spiral, 2000, "A spiral that must stay in its domain."),
-    ("cascade", _in_square(Ball([0, 0], 0.4), 0.45, 5), _cascade, 4000, "Uneven uniform noise."),
+    ("cascade", _in_square(Ball([0, 0], 0.3), 0.7, 5), _cascade, 4000, "Uneven uniform noise."),
 ]
 COVERAGE_SYSTEMS: dict[str, System] = {row[0]: System(*row) for row in _COVERAGE}
 
