@@ -111,6 +111,6 @@ def pair_rows(
     notes.append(
         f"{len(rows):,} rows in {len(np.unique(runs)):,} run(s) gave {len(starts):,} transitions "
         f"with stride {stride}{duration}"
-        + (f"; {left_out:,} rows lie inside a stride or are left over." if left_out else ".")
+        + (f"; {left_out:,} row(s) lie inside a stride or are left over." if left_out else ".")
     )
     return order[starts], order[starts + stride], runs[starts]
