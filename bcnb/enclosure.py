@@ -131,7 +131,8 @@ def supremum(
     """A proved upper bound on `objective` over the points of `region` with every `where` >= 0.
 
     Refinement stops when the bound is within `tolerance`, or the share `relative`, of a value that
-    is attained, when it is or cannot be at most `enough`, or after `max_cells` cells. No point gives -inf.
+    is attained, when it is or cannot be at most `enough`, or after `max_cells` cells. A region that
+    is shown to hold no such point gives -inf.
     """
     constraints = [*where, *map(enclose, region.constraints())]
 

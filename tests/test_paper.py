@@ -285,3 +285,20 @@ def test_too_many_states_are_refused():
     problem = Problem(Box([-1] * 7, [1] * 7), Ball([0] * 7, 0.1), [], 5, "unsafe")
     with pytest.raises(ValueError, match="limit of 6 states"):
         verify(problem, np.zeros((5, 7)), np.zeros((5, 7)), epsilon=0.1)
+
+
+@pytest.mark.parametrize("fault", ["duplicate rows", "constant column", "three rows"])
+def test_degenerate_data_with_no_ridge_give_the_least_norm_fit(data, fault):
+    x, x_next = {
+        "duplicate rows": [np.tile(part[:40], (5, 1)) for part in data],
+        "constant column": [part * [1, 1, 0] for part in data],
+        "three rows": [part[:3] for part in data],
+    }[fault]
+    program = PaperProgram(set_up(CAR.problem, x, x_next, **MODEL | {"ridge": 0.0}))
+    proof = program.prove(program.solve(0.0))
+    proof.confirm(CAR.problem)
+    features, points = MODEL["kernel"].features, dense(*CAR.problem.domain.bounds(), 5)
+    beta = np.linalg.lstsq(features(x), proof.barrier(CAR.problem, x_next) - proof.bounds.lift)[0]
+    drift = features(points) @ beta - proof.barrier(CAR.problem, points) + proof.bounds.lift
+    assert np.allclose(proof.drift(CAR.problem, points), drift, atol=1e-5)
+    assert drift.max() <= proof.levels()[2]
