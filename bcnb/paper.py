@@ -51,8 +51,9 @@ def _gp_grid(hull: Region, length: Array, degree: int, points: int | None = None
         if max(counts) <= 256 and math.prod(counts) <= MAX_CENTRES:
             return Grid(tuple(map(np.linspace, hull.lower, hull.upper, counts)), length)
     raise ValueError(
-        f"the stand-in needs a grid of {' × '.join(map(str, counts))} GP points, over the limit of "
-        f"{MAX_CENTRES:,} (256 on an axis); lower the degree or lengthen the output kernel"
+        f"the stand-in needs a grid of {' × '.join(map(str, counts))} GP points to cover the "
+        f"domain and the successors, over the limit of {MAX_CENTRES:,} (256 on an axis); lower the "
+        "degree, lengthen the output kernel, or look for successors far outside the domain"
     )
 
 # %% ../nbs/06_gp_norm.ipynb #7febce15
