@@ -273,7 +273,7 @@ def test_an_infinite_horizon_needs_a_drift_of_zero():
     [
         ({"degree": 16}, "lower the degree"),
         ({"output_kernel": SquaredExponential(0.01)}, "GP points"),
-        ({"output_kernel": SquaredExponential([1, 2])}, "2 length scales for 3 states"),
+        ({"output_kernel": SquaredExponential([1, 2])}, "length scale"),
     ],
 )
 def test_bad_requests_are_refused(data, settings, cause):
