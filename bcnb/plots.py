@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from numpy.typing import ArrayLike
 
-from .arrays import Array, as_points
+from .arrays import Array, Indices, as_points
 from .certificate import Certificate
 from .report import headline
 from .safety import check_count
@@ -54,7 +54,7 @@ class Picture(Figure):
 
 def wrapped(text: str, width: int) -> str:
     """Printable `text` in lines of at most `width` letters."""
-    lines = printable(text).splitlines()
+    lines = printable(text).replace(" = ", "\N{NBSP}=\N{NBSP}").splitlines()
     indents = ("    " * line.startswith("  - ") for line in lines)
     return "\n".join(
         textwrap.fill(line, width, subsequent_indent=indent)
@@ -150,19 +150,30 @@ def _draw_failures(ax: Axes, cert: Certificate, view: Slice) -> None:
             ax.plot(*(lower + upper) / 2, "o", markersize=16, fillstyle="none", color=color)
 
 # %% ../nbs/plumbing/plots.ipynb #5ed10cd3
+def _rows_to_show(cert: Certificate, view: Slice, x: Array) -> tuple[Indices, Indices]:
+    """The rows that go with this slice, and those of them that lie where a test failed."""
+    domain, rows, blamed = cert.problem.domain, view.near(x), np.zeros(len(x), dtype=bool)
+    slack = 1e-9 * (domain.upper - domain.lower)  # the box has been through a change of units
+    for name, box in _failures(cert):
+        within = (box.lower - slack <= x) & (x <= box.upper + slack)
+        if name != "coverage":
+            blamed |= within.all(axis=1)
+        elif view.meets(box):
+            rows = np.flatnonzero(within[:, view.held].all(axis=1))
+    return rows, rows[blamed[rows]]
+
+
 def _draw_data(ax: Axes, cert: Certificate, view: Slice, x: Array, x_next: Array | None) -> None:
-    rows = view.near(x)
-    if cut := [box for _, box in _failures(cert) if view.held and view.meets(box)]:
-        rows = np.flatnonzero(((cut[0].lower <= x) & (x <= cut[0].upper))[:, view.held].all(axis=1))
+    rows, blamed = _rows_to_show(cert, view, x)
     bare = cert.proof is None
-    shown = thinned(rows, 4000 if bare else 1000)
+    shown = np.union1d(thinned(rows, 4000 if bare else 1000), blamed := thinned(blamed, 20))
     label = "data" + " near the slice" * bool(view.held)
     label += f" ({len(shown):,} of {len(x):,})" * (len(shown) < len(x))
     look: dict[str, Any] = {"color": COLORS["data"], "label": label, "rasterized": True}
     if len(view.axes) == 2:
         look |= {} if bare else {"color": "0.2", "alpha": 0.4}
         ax.plot(*x[shown][:, view.axes].T, ".", markersize=3, markeredgewidth=0, zorder=1, **look)
-        if x_next is not None and len(few := thinned(shown, 60)):
+        if x_next is not None and len(few := np.union1d(thinned(shown, 60), blamed)):
             start, move = x[few][:, view.axes], (x_next[few] - x[few])[:, view.axes]
             ax.quiver(
                 *start.T, *move.T, angles="xy", scale_units="xy", scale=1, width=0.003, color="0.25"
@@ -181,7 +192,7 @@ def _draw_data(ax: Axes, cert: Certificate, view: Slice, x: Array, x_next: Array
             **look,
         )
     elif x_next is None:
-        ax.hist(x[rows, view.axes[0]], 100, ax.get_xlim(), color=COLORS["data"], label="data")
+        ax.hist(x[rows, view.axes[0]], 100, range=ax.get_xlim(), color=COLORS["data"], label="data")
         ax.set_ylabel("number of states")
     else:
         ax.plot(x[shown, view.axes[0]], x_next[shown, view.axes[0]], ".", markersize=3, **look)

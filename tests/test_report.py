@@ -166,6 +166,23 @@ def test_a_refusal_shows_the_hole_empty(refusal):
     assert 4 < box.get_center()[0] < 9 and -4 < box.get_center()[1] < 5
 
 
+@pytest.mark.filterwarnings("error")
+def test_on_a_line_a_refusal_counts_the_states():
+    x, x_next = LINEAR.sample()
+    kept = abs(x[:, 0] - 0.6) > 0.15
+    bars = verify(LINEAR.problem, x[kept], x_next[kept]).plot(x[kept]).axes[0].containers[0]
+    assert sum(bar.get_height() for bar in bars) == kept.sum()
+    assert sum(bar.get_height() for bar in bars if 0.46 < bar.get_x() < 0.72) == 0
+
+
+def test_a_jump_is_drawn_among_the_other_transitions():
+    x_next = X_NEXT.copy()
+    x_next[5, 1] -= 3
+    figure = verify(CAR.problem, X, x_next, degree=2).plot(X, x_next=x_next)
+    (arrows,) = figure.axes[0].collections
+    assert np.sum(arrows.V < -2) == 1 and len(line_of(figure, "data").get_xdata()) > 400
+
+
 def test_every_step_of_a_time_varying_barrier_can_be_drawn(varying, tmp_path):
     for t in 0, 15:
         line, heights = line_of(varying.plot(t=t), "barrier").get_data()
