@@ -219,6 +219,10 @@ class _Stored(_Record):
             return []
         _check_claim(self, self.proof)
         trusted = ["The tests of the assumptions came out as recorded."] * bool(self.tests)
+        if self.proof.epsilon:
+            trusted.append(
+                f"The radius that the proof allows for, {self.proof.epsilon:g}, is large enough."
+            )
         if x is None and x_next is None:
             fitted = "The stored embedding is the one that the data give (check with the data to test this)."
             return [fitted, *trusted, *self.assumptions]

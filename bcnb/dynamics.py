@@ -103,9 +103,9 @@ class Fit:
     @classmethod
     def of(cls, features: Function, u: Array, y: Array) -> "Fit":
         values, count = features(u), features.outputs
-        r = np.linalg.qr(np.vstack([values, 1e-7 * np.abs(values).max() * np.eye(count)]), mode="r")
-        inverse = solve_triangular(r, np.eye(count))
-        beta = inverse.T @ (values.T @ y)
+        tiny = 1e-7 * np.abs(values).max() * np.eye(count)  # keeps a degenerate sample solvable
+        q, r = np.linalg.qr(np.vstack([values, tiny]))
+        inverse, beta = solve_triangular(r, np.eye(count)), q[: len(u)].T @ y
         rest = y - values @ (inverse @ beta)
         sigma = math.sqrt(rest @ rest / max(len(u) - count, 1) + QUIET**2)
         return cls(features.combine(inverse @ beta), features.combine(inverse), sigma)

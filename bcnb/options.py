@@ -26,7 +26,7 @@ GUARANTEES = {
 }
 READERS = {
     "degree": ("band", "paper"),
-    "time_varying": ("band",),
+    "time_varying": ("band", "additive"),
     "noise_bound": ("band",),
     "centres": ("additive", "kernel"),
     "ridge": ("kernel", "paper"),
@@ -139,12 +139,22 @@ def _methods(given: dict[str, Any], guarantee: str) -> tuple[str, ...]:
         return (methods[-1],)
     return tuple(m for m in methods if m != "paper") or ("paper",)
 
+# %% ../nbs/plumbing/options.ipynb #29635741
+_DEFAULTS: dict[str, Any] = dict.fromkeys(
+    [*READERS, "guarantee", "confidence", "kernel", "epsilon"]
+)
+_DEFAULTS |= {"method": "auto", "seed": 0, "solver": "CLARABEL", "time_budget": math.inf}
+
 
 def checked_options(problem: Problem, **given: Any) -> Options:
     """The options, with the guarantee, the methods and the confidence that they imply."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
+    given = _DEFAULTS | given
     _check_values(given)
+    for name in ("kernel", "output_kernel"):
+        if np.size(getattr(given[name], "length_scale", 1)) not in (1, problem.dim):
+            raise ValueError(f"{name} needs one length scale, or {problem.dim} of them")
     guarantee = _guarantee(given)
     given["noise_bound"] = _noise_bound(given["noise_bound"], problem.dim)
     if given["noise_bound"] is not None and guarantee != "calibrated":

@@ -25,11 +25,17 @@ from bcnb.assumptions import (
     tails,
     within_bound,
 )
+from .band_route import band_route
 from .certificate import Certificate, bound_from
 from .dynamics import Dynamics, most_features
 from .explain import blame, data_assumptions, proof_assumptions
+from .job import Job, Outcome
+from .kernel_routes import additive_route, kernel_route
 from .options import Options
-from .routes import GOOD, Job, Outcome, additive_route, band_route, kernel_route
+from .paper import certify
+from .paper_proof import PaperProof
+from .pool import GOOD
+from .proof import Proof
 from .safety import Problem
 from .sample import digest, prepare
 from .sos import NoBarrier
@@ -48,8 +54,7 @@ def _examine(job: Job, dynamics: Dynamics) -> tuple[list[Finding], str | None]:
     z = standardised(sample, dynamics)
     tests = [coverage(problem, sample), independence(problem, sample, z), jumps(problem, sample, z)]
     if bound is not None:
-        scaled = (bound / sample.frame.scale)[list(sample.frame.order)]
-        tests.append(within_bound(problem, sample, dynamics, scaled))
+        tests.append(within_bound(problem, sample, dynamics, job.scaled(bound)))
     causes = [
         f"The test of {test.name} failed: {test.detail}. {ADVICE.get(test.name) or suggest_domain(problem, sample)}."
         for test in tests
@@ -60,36 +65,38 @@ def _examine(job: Job, dynamics: Dynamics) -> tuple[list[Finding], str | None]:
     return [*tests, light, smooth], " ".join(causes) or None
 
 # %% ../nbs/plumbing/pipeline.ipynb #178e09af
-def _outcomes(job: Job, dynamics: Dynamics, tests: list[Finding]) -> Iterator[Outcome]:
-    options, best = job.options, 0.0
-    risk = (
-        (1 - options.confidence) / len(options.methods)
-        if options.guarantee == "calibrated" and options.confidence
-        else None
-    )
-    for index, method in enumerate(options.methods):
-        if index and (best > 1 - GOOD or not job.has_time()):
-            break
-        now, extra = time.monotonic(), []
+def _additive(
+    job: Job, dynamics: Dynamics, tests: list[Finding], risk: float, deadline: float
+) -> Iterator[Outcome]:
+    test = additivity(job.sample, dynamics)
+    if failed := [t for t in (*tests, test) if not t.passed]:
+        raise NoBarrier(f"the additive-noise route does not apply: {failed[0].detail}")
+    return (replace(o, tests=[test]) for o in additive_route(job, dynamics, risk, deadline))
+
+
+def _outcomes(job: Job, dynamics: Dynamics, tests: list[Finding], end: float) -> Iterator[Outcome]:
+    options, dim = job.options, job.problem.dim
+    methods = options.methods[::-1] if dim <= 2 else options.methods[: 2 if dim == 3 else 1]
+    risk = (1 - (options.confidence or 0)) / len(methods)
+    for index, method in enumerate(methods):
+        now = time.monotonic()
+        deadline = now + (end - now) / (len(methods) - index)
         try:
             if method == "band":
-                outcomes = band_route(job, risk, now + (job.deadline - now) / len(options.methods))
-            elif method == "additive" and risk:
-                extra = [additivity(job.sample, dynamics)]
-                if failed := [test for test in tests + extra if not test.passed]:
-                    tests += extra if index == 0 else []
-                    raise NoBarrier(f"the additive-noise route does not apply: {failed[0].detail}")
-                outcomes = additive_route(job, dynamics, risk)
+                yield from band_route(
+                    job, risk if options.guarantee == "calibrated" else None, deadline
+                )
+            elif index and job.risk < 5 * GOOD:
+                break
+            elif method == "kernel":
+                yield from kernel_route(job, deadline)
             else:
-                outcomes = kernel_route(job)
-            for outcome in outcomes:
-                best = max(best, outcome.probability)
-                yield replace(outcome, tests=outcome.tests + extra)
+                yield from _additive(job, dynamics, tests, risk, deadline)
         except NoBarrier as setback:
             job.setbacks.append(str(setback))
 
 # %% ../nbs/plumbing/pipeline.ipynb #a8f1e004
-def _with_proof(blank: Certificate, proof: Any, **changes: Any) -> Certificate:
+def _with_proof(blank: Certificate, proof: Proof | PaperProof, **changes: Any) -> Certificate:
     eta, gamma, c = proof.levels()
     probability = bound_from(eta, gamma, c, blank.problem.horizon)
     return replace(
@@ -97,9 +104,14 @@ def _with_proof(blank: Certificate, proof: Any, **changes: Any) -> Certificate:
     )
 
 
-def _best(job: Job, blank: Certificate, dynamics: Dynamics) -> Certificate:
-    tests = list(blank.tests)
-    outcomes = list(_outcomes(job, dynamics, tests))
+def _by_routes(job: Job, blank: Certificate, dynamics: Dynamics, deadline: float) -> Certificate:
+    job.announce("testing the assumptions")
+    tests, refusal = _examine(job, dynamics)
+    if job.options.guarantee != "calibrated":
+        job.rough, job.charge = False, 0.0
+    elif refusal:
+        return replace(blank, tests=tests, reason=refusal, details={"blame": "assumptions"})
+    outcomes = list(_outcomes(job, dynamics, tests, deadline))
     details = {"skipped": job.setbacks, "out_of_time": job.out_of_time}
     if not outcomes:
         return replace(blank, tests=tests, details=details)
@@ -115,10 +127,8 @@ def _best(job: Job, blank: Certificate, dynamics: Dynamics) -> Certificate:
         assumptions=rests_on + blank.assumptions,
     )
 
-
+# %% ../nbs/plumbing/pipeline.ipynb #1bd1647e
 def _by_the_paper(job: Job, blank: Certificate, x: Array, x_next: Array) -> Certificate:
-    from bcnb.paper import certify
-
     try:
         proof, rests_on, details = certify(job.problem, x, x_next, job.options)
     except NoBarrier as setback:
@@ -126,7 +136,30 @@ def _by_the_paper(job: Job, blank: Certificate, x: Array, x_next: Array) -> Cert
         return blank
     return _with_proof(blank, proof, details=details, assumptions=rests_on + blank.assumptions)
 
-# %% ../nbs/plumbing/pipeline.ipynb #1bd1647e
+# %% ../nbs/plumbing/pipeline.ipynb #69e79d7a
+def _blank(job: Job, x: Array, x_next: Array) -> Certificate:
+    sample, options = job.sample, job.options
+    exit_share = float(np.mean(np.abs(sample.u_next).max(axis=1) > 1))
+    return Certificate(
+        problem=job.problem,
+        probability=0.0,
+        guarantee=options.guarantee,
+        confidence=options.confidence,
+        eta=None,
+        gamma=None,
+        c=None,
+        method=options.methods[0],
+        reason=None,
+        assumptions=data_assumptions(job.problem, sample, exit_share),
+        tests=[],
+        details={},
+        n_samples=len(sample.u),
+        exit_share=exit_share,
+        data_digest=digest(x, x_next),
+        proof=None,
+    )
+
+
 def run(
     problem: Problem,
     x: Array,
@@ -136,55 +169,29 @@ def run(
     announce: Callable[[str], None],
 ) -> Certificate:
     """The best certificate that the options allow."""
-    deadline, sample = (
-        time.monotonic() + options.time_budget,
-        prepare(problem, x, x_next, runs, options.seed),
-    )
-    if problem.dim > 3 and len(options.methods) > 1:
-        options = replace(options, methods=options.methods[:1])
-    job, count = Job(problem, sample, options, deadline, announce), len(sample.u)
-    exit_share = float(np.mean(np.abs(sample.u_next).max(axis=1) > 1))
-    blank = Certificate(
-        problem,
-        0.0,
-        options.guarantee,
-        options.confidence,
-        None,
-        None,
-        None,
-        options.methods[0],
-        None,
-        data_assumptions(problem, sample, exit_share),
-        [],
-        {},
-        count,
-        exit_share,
-        digest(x, x_next),
-        None,
-    )
-    if most_features(count) <= problem.dim and options.methods != ("paper",):
-        reason = f"There are too few samples: {count} transitions start in the domain, and even a linear model needs {10 * problem.dim + 10}. Record more transitions."
-        return replace(blank, reason=reason, details={"blame": "samples"})
+    deadline = time.monotonic() + options.time_budget
+    job = Job(problem, prepare(problem, x, x_next, runs, options.seed), options, announce)
+    blank, dynamics = _blank(job, x, x_next), None
     if options.methods == ("paper",):
-        result, dynamics = _by_the_paper(job, blank, x, x_next), None
-    else:
-        announce("testing the assumptions")
-        model = (
-            job.model()
-            if options.methods == ("additive",) or "additive" in options.methods
-            else None
+        result = _by_the_paper(job, blank, x, x_next)
+    elif most_features(blank.n_samples) <= problem.dim:
+        reason = (
+            f"There are too few samples: {blank.n_samples} transitions start in the domain, and even "
+            f"a linear model needs {10 * problem.dim + 10}. Record more transitions."
         )
-        dynamics = Dynamics.of(sample, model and (model,) * problem.dim)
-        tests, refusal = _examine(job, dynamics)
-        blank = replace(blank, tests=tests)
-        if options.guarantee != "calibrated":
-            job.rough, job.charge = False, 0.0
-        elif refusal:
-            return replace(blank, reason=refusal, details={"blame": "assumptions"})
-        result = _best(job, blank, dynamics)
-    if result.probability > 0:
+        return replace(blank, reason=reason, details={"blame": "samples"})
+    else:
+        model = job.model() if "additive" in options.methods else None
+        dynamics = Dynamics.of(job.sample, (model,) * problem.dim if model else None)
+        result = _by_routes(job, blank, dynamics, deadline)
+    if result.probability > 0 or result.reason:
         return result
     cause, reason = blame(
-        problem, sample, dynamics or Dynamics.of(sample), result.proof, job.setbacks
+        problem,
+        job.sample,
+        dynamics or Dynamics.of(job.sample),
+        result.proof if isinstance(result.proof, Proof) else None,
+        result.tests,
+        job.setbacks,
     )
     return replace(result, reason=reason, details=result.details | {"blame": cause})

@@ -287,11 +287,12 @@ def test_too_many_states_are_refused():
         verify(problem, np.zeros((5, 7)), np.zeros((5, 7)), epsilon=0.1)
 
 
-@pytest.mark.parametrize("fault", ["duplicate rows", "three rows"])
+@pytest.mark.parametrize("fault", ["duplicate rows", "three rows", "constant column"])
 def test_degenerate_data_with_no_ridge_give_the_least_norm_fit(data, fault):
     x, x_next = {
         "duplicate rows": [np.tile(part[:40], (5, 1)) for part in data],
         "three rows": [part[:3] for part in data],
+        "constant column": [part * [1, 1, 0] for part in data],
     }[fault]
     program = PaperProgram(set_up(CAR.problem, x, x_next, **MODEL | {"ridge": 0.0}))
     proof = program.prove(program.solve(0.0))
