@@ -8,7 +8,10 @@ import hashlib
 import json
 import math
 import os
-from dataclasses import dataclass, field, replace
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from decimal import ROUND_FLOOR, Decimal
 from numbers import Integral
 from pathlib import Path
@@ -19,8 +22,11 @@ from numpy.typing import ArrayLike
 
 from .arrays import Array, as_points
 from .assumptions import Finding
+from .band import Band
 from .codec import decode, encode
 from .files import write_atomically
+from .frame import Frame
+from .functions import Basis
 from .limits import MAX_CERTIFICATE_BYTES, MAX_NESTING
 from .paper_proof import PaperProof
 from .proof import Proof, ProofError, require
@@ -43,13 +49,25 @@ def _checksum(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Refuse a repeated key: a person would read its first value and the checker its last."""
+    if len(result := dict(pairs)) < len(pairs):
+        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise ValueError(f"the key {key!r} is given twice")
+    return result
+
+
+def _no_number(text: str) -> None:
+    raise ValueError(f"{text} is not a number")
+
+
 def _read_json(path: Path) -> Any:
     with open(path, "rb") as file:
         raw = file.read(MAX_CERTIFICATE_BYTES + 1)
     if len(raw) > MAX_CERTIFICATE_BYTES:
         raise ValueError(f"it is larger than the limit of {MAX_CERTIFICATE_BYTES:,} bytes")
     try:
-        level = [data := json.loads(raw)]
+        level = [data := json.loads(raw, object_pairs_hook=_object, parse_constant=_no_number)]
         for _ in range(MAX_NESTING + 1):
             groups = (
                 x.values() if isinstance(x, dict) else x
@@ -123,16 +141,45 @@ class _Record:
     def _edited(self) -> bool:
         return self.checksum is not None and self.checksum != _checksum(self._content())
 
-# %% ../nbs/plumbing/certificate.ipynb #0708bb36
-def _check_claim(record: _Record, proof: Proof | PaperProof) -> None:
+# %% ../nbs/plumbing/certificate.ipynb #85b7416a
+def _check_ranges(record: _Record) -> None:
+    if not 0 <= record.probability <= 1:
+        raise ValueError("the probability must lie between 0 and 1")
+    if record.confidence is not None and not 0 < record.confidence < 1:
+        raise ValueError("the confidence must lie between 0 and 1")
+    if record.probability > 0 and None in (record.eta, record.gamma, record.c, record.proof):
+        raise ValueError("a probability above 0 needs eta, gamma, c and a proof")
+
+
+def _dimensions(part: Any) -> set[int]:
+    if isinstance(part, Basis):
+        return {part.dim}
+    if is_dataclass(part):
+        part = tuple(getattr(part, f.name) for f in fields(part))
+    return set().union(*map(_dimensions, part)) if isinstance(part, tuple) else set()
+
+
+@contextmanager
+def _proving() -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
-            proof.confirm(record.problem)
-        eta, gamma, c = proof.levels()
+            yield
     except ProofError:
         raise
+    except MemoryError:
+        raise ProofError("the proof is too large to check on this machine") from None
     except (ValueError, LookupError, ArithmeticError, StopIteration) as error:
         raise ProofError(f"the parts of the proof do not fit together ({error})") from None
+
+# %% ../nbs/plumbing/certificate.ipynb #0708bb36
+def _check_claim(record: _Record, proof: Proof | PaperProof) -> None:
+    frame = Frame.of(record.problem.domain)
+    require(_dimensions(proof) == {record.problem.dim}, "the proof has the problem's dimension")
+    require(
+        np.array_equal([proof.frame.centre, proof.frame.scale], [frame.centre, frame.scale]),
+        "the scaling is right",
+    )
+    eta, gamma, c = proof.levels()
     require(
         (record.eta, record.gamma, record.c) == (eta, gamma, c), "eta, gamma and c are as stated"
     )
@@ -145,12 +192,33 @@ def _check_claim(record: _Record, proof: Proof | PaperProof) -> None:
         )
     elif record.guarantee == "assumed":
         require(proof.epsilon > 0, "the bound allows for a radius")
+    else:
+        require(record.confidence is None, "the stated confidence is earned")
+    proof.confirm(record.problem)
 
 
 def bound_from(eta: float, gamma: float, c: float, horizon: float) -> float:
     """Proposition 1's bound, or 0 where the levels give none."""
     usable = math.isfinite(eta + gamma + c) and gamma > eta
     return safety_bound(eta, gamma, c, horizon) if usable else 0.0
+
+# %% ../nbs/plumbing/certificate.ipynb #0f54a35d
+def _trusted(record: _Record, proof: Proof | PaperProof) -> list[str]:
+    lines = ["The tests of the assumptions came out as recorded."] * bool(record.tests)
+    if proof.epsilon:
+        lines.append(f"The radius that the proof allows for, {proof.epsilon:g}, is large enough.")
+    if record.confidence and proof.risk:
+        lines.append(
+            f"This bound on the drift fails with probability "
+            f"{proof.risk:.3g}, all that were tried with {1 - record.confidence:.3g} together, "
+            "and neither the seed nor an option was tuned on the result."
+        )
+    model = proof.model if isinstance(proof, Proof) else None
+    if isinstance(model, Band) and model.recipe.noise_bound is not None:
+        bound = model.recipe.noise_bound[np.argsort(proof.frame.order)] * proof.frame.scale
+        sizes = ", ".join(f"{size:.6g}" for size in bound.ravel())
+        lines.append(f"The next state is never further from its mean than {sizes}.")
+    return lines
 
 
 def _summary_lines(record: _Record) -> list[str]:
@@ -190,13 +258,17 @@ class _Stored(_Record):
             data = _read_json(Path(path))
             if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
                 raise ValueError(f'it does not say "format": "{FORMAT}"')
-            if (version := data.pop("version", None)) != VERSION:
+            if type(version := data.pop("version", None)) is not int or version < 1:
+                raise ValueError("its format version is missing or not a positive whole number")
+            if version > VERSION:
                 raise ValueError(
-                    f"its format version is {version!r} and this bcnb reads version {VERSION}"
+                    f"its format version is {version} and this bcnb reads up to version "
+                    f"{VERSION}; upgrade bcnb"
                 )
             loaded: Self = decode(
                 cls, data | {"checksum": data.get("checksum") or "none"}, "certificate"
             )
+            _check_ranges(loaded)
         except ValueError as error:
             raise ValueError(f"{path} cannot be read as a certificate: {error}") from None
         return loaded
@@ -217,21 +289,23 @@ class _Stored(_Record):
         if self.proof is None:
             require(self.probability == 0, "the probability is above 0")
             return []
-        _check_claim(self, self.proof)
-        trusted = ["The tests of the assumptions came out as recorded."] * bool(self.tests)
-        if self.proof.epsilon:
-            trusted.append(
-                f"The radius that the proof allows for, {self.proof.epsilon:g}, is large enough."
-            )
+        with _proving():
+            _check_ranges(self)
+            _check_claim(self, self.proof)
+            trusted = _trusted(self, self.proof)
         if x is None and x_next is None:
-            fitted = "The stored embedding is the one that the data give (check with the data to test this)."
+            fitted = (
+                "The stored embedding is the one that the data give "
+                "(check with the data to test this)."
+            )
             return [fitted, *trusted, *self.assumptions]
         if x is None or x_next is None:
             raise ValueError("give both x and x_next, or neither")
         before, after = as_transitions(x, x_next, self.problem.dim)
         if digest(before, after) != self.data_digest:
             raise ProofError("these are not the data that the certificate was made from")
-        self.proof.compare(self.problem, before, after, runs)
+        with _proving():
+            self.proof.compare(self.problem, before, after, runs)
         return [*trusted, *self.assumptions]
 
 # %% ../nbs/plumbing/certificate.ipynb #391df170
@@ -239,7 +313,7 @@ class Certificate(_Stored):
     """A lower bound on the probability of safety, with its proof and what it rests on.
 
     `probability` is the bound, or 0.0 with a `reason`. `guarantee` is "calibrated", "assumed" or
-    "empirical", and `confidence` goes with it. `assumptions` and `tests` say what the bound rests on.
+    "empirical", and `confidence` goes with it. `assumptions` and `tests` say what it rests on.
     `eta`, `gamma` and `c` are the barrier's levels, or None if there is no barrier.
     """
 
@@ -259,7 +333,7 @@ class Certificate(_Stored):
         return self.proof, as_points(points, self.problem.dim)
 
     def barrier(self, points: ArrayLike, t: int = 0) -> Array:
-        """The barrier at step `t`, at points in the user's units: the function that the bound is about."""
+        """The function that the bound is about, at step `t` and at points in the user's units."""
         proof, x = self._at(points, t, self.problem.horizon)
         return proof.barrier(self.problem, x, int(t))
 
@@ -289,4 +363,5 @@ class Certificate(_Stored):
         return "\n".join(_summary_lines(self))
 
     def __repr__(self) -> str:
-        return f"<Certificate: probability at least {rounded_down(self.probability)}, {self.guarantee}>"
+        bound = rounded_down(self.probability)
+        return f"<Certificate: probability at least {bound}, {self.guarantee}>"

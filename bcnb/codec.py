@@ -30,8 +30,11 @@ def encode(value: Any) -> Any:
 # %% ../nbs/plumbing/codec.ipynb #8326e390
 def _leaf(kind: Any, data: Any, place: str) -> Any:
     try:
-        if kind == Array and (array := np.array(data)).dtype.kind in "ifO":
-            if np.isfinite(array := array.astype(float)).all():
+        if kind == Array:
+            # As objects: left to NumPy, one long string would set the size of every entry.
+            items = np.array(data, dtype=object)
+            numbers = items.ndim > 0 and set(map(type, items.ravel())) <= {int, float}
+            if numbers and np.isfinite(array := items.astype(float)).all():
                 return array
         elif kind is float and type(data) in (int, float) and math.isfinite(data):
             return float(data)
@@ -45,7 +48,9 @@ def _leaf(kind: Any, data: Any, place: str) -> Any:
 
 def _record(kind: Any, data: Any, place: str) -> Any:
     hints, names = get_type_hints(kind), [f.name for f in fields(kind)]
-    given = set(_leaf(dict, data, place)) - {"kind"}
+    given = set(_leaf(dict, data, place))
+    if hasattr(kind, "KIND") and data.get("kind") == kind.KIND:
+        given.remove("kind")
     if given != set(names):
         key = min(given ^ set(names))
         raise ValueError(f"{place} has {'an unknown' if key in given else 'no'} key {key!r}")

@@ -55,7 +55,7 @@ class Options:
 
 # %% ../nbs/plumbing/options.ipynb #c680b128
 def _check_values(given: dict[str, Any]) -> None:
-    def number(kind: type, low: float, high: float) -> Any:
+    def number(kind: Any, low: float, high: float) -> Any:
         return lambda v: isinstance(v, kind) and not isinstance(v, bool) and low <= v <= high
 
     kernels, size = (PolynomialKernel, SquaredExponential), number(Real, 0, 1e300)
@@ -87,6 +87,14 @@ def _check_values(given: dict[str, Any]) -> None:
         required = name in ("method", "seed", "solver", "time_budget")
         if (given[name] is not None or required) and not valid(given[name]):
             raise ValueError(f"{name} must be {wanted}, not {given[name]!r}")
+
+
+def _check_solver(name: str) -> None:
+    if name != "CLARABEL":
+        from cvxpy import installed_solvers  # not at the top: checking must load no solver
+
+        if name.upper() not in installed_solvers():
+            raise ValueError(f"solver {name!r} is not installed; use CLARABEL or SCS")
 
 
 def _noise_bound(value: Any, dim: int) -> Array | None:
@@ -132,7 +140,8 @@ def _methods(given: dict[str, Any], guarantee: str) -> tuple[str, ...]:
     for name, users in readers.items():
         if not set(methods) & set(users):
             raise ValueError(
-                f"{name} is for method {' or '.join(users)}, but the other options select {' or '.join(methods)} ({guarantee})"
+                f"{name} is for method {' or '.join(users)}, but the other options select "
+                f"{' or '.join(methods)} ({guarantee})"
             )
         methods = [m for m in methods if m in users]
     if guarantee == "assumed":
@@ -152,6 +161,7 @@ def checked_options(problem: Problem, **given: Any) -> Options:
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
     given = _DEFAULTS | given
     _check_values(given)
+    _check_solver(given["solver"])
     for name in ("kernel", "output_kernel"):
         if np.size(getattr(given[name], "length_scale", 1)) not in (1, problem.dim):
             raise ValueError(f"{name} needs one length scale, or {problem.dim} of them")
@@ -164,9 +174,8 @@ def checked_options(problem: Problem, **given: Any) -> Options:
     Basis(problem.dim, given["degree"] or 1)
     methods = _methods(given, guarantee)
     del given["method"]
-    options = Options(
-        **given | {"methods": methods, "guarantee": guarantee, "seed": int(given["seed"])}
-    )
+    given.update(methods=methods, guarantee=guarantee, seed=int(given["seed"]))
+    options = Options(**given)
     stated = None if options.confidence is None else float(options.confidence)
     return replace(
         options, confidence={"calibrated": stated or 0.95, "assumed": stated}.get(guarantee)

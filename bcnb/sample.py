@@ -58,7 +58,7 @@ def _originals(x: Array, x_next: Array) -> Indices:
 
 def _shuffled(count: int, seed: int) -> Indices:
     start = _mix(np.array([seed % 2**64], dtype=np.uint64))
-    return np.argsort(_mix(start + np.arange(count, dtype=np.uint64)))
+    return np.argsort(_mix(np.add(start, np.arange(count, dtype=np.uint64))))
 
 # %% ../nbs/plumbing/sample.ipynb #df453e29
 DESIGN_ROWS = 10_000
@@ -73,7 +73,10 @@ def _runs(x: Array, x_next: Array, runs: ArrayLike | None) -> Indices | None:
         raise ValueError(
             f"runs has shape {labels.shape}, but needs one label for each of {len(x)} rows"
         )
-    return np.cumsum(np.r_[0, labels[1:] != labels[:-1]])
+    if any(str(label) in ("nan", "None", "<NA>") for label in set(labels.tolist())):
+        raise ValueError("runs has a missing label; every row needs one")
+    numbers: dict[object, int] = {}
+    return np.array([numbers.setdefault(label, len(numbers)) for label in labels.tolist()])
 
 
 def _design_part(count: int, runs: Indices | None, seed: int) -> Mask:
@@ -111,7 +114,9 @@ def prepare(
     rows = rows[np.abs(frame.to_unit(x[rows])).max(axis=1) <= 1 + 1e-9]
     if not len(rows):
         raise ValueError("no transition starts inside the domain; check its units and column order")
-    labels = None if labels is None else labels[rows]
+    if labels is not None:
+        rows = rows[np.argsort(labels[rows], kind="stable")]  # runs may be logged side by side
+        labels = labels[rows]
     design, shuffle = _design_part(len(rows), labels, seed), _shuffled(len(rows), seed + 1)
     order = np.argsort(frame.to_unit(x_next[rows[design.argmax()]]), kind="stable")
     frame = replace(frame, order=tuple(order.tolist()))
