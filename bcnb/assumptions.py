@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['ALARM', 'SCAN_ROWS', 'Finding', 'coverage', 'suggest_domain', 'standardised', 'independence', 'jumps', 'tails',
-           'richer_than', 'mean_fit', 'drift_fit', 'within_bound', 'additivity']
+           'mean_fit', 'noise_fit', 'span_p_value', 'drift_fit', 'within_bound', 'additivity']
 
 # %% ../nbs/11_assumptions.ipynb #223148bc
 import itertools
@@ -10,19 +10,19 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from .dynamics import FIT_ROWS, QUIET, Dynamics
-from .features import span
-from .holes import covered_box, largest_hole
-from .safety import Problem
-from .sample import Sample
-from .scans import fit_p_value, local_scale, worst_patch
 from scipy import stats
 
 from .arrays import Array
-from .band import Band, critical_value, increments
+from .band import Band, Recipe, critical_value, increments
+from .dynamics import FIT_ROWS, QUIET, Dynamics
+from .features import span
 from .frame import Region
 from .functions import Function
+from .holes import covered_box, largest_hole
 from .limits import MAX_DEGREE
+from .safety import Problem
+from .sample import Sample
+from .scans import fit_p_value, local_scale, worst_patch
 
 # %% ../nbs/11_assumptions.ipynb #62a422f7
 ALARM = 1e-3  # about how often a test fails although its assumption holds
@@ -64,7 +64,7 @@ def _failure(
 def coverage(problem: Problem, sample: Sample) -> Finding:
     """Are there data throughout the safe part of the domain?"""
     u, frame = sample.u[sample.shuffle[: SCAN_ROWS // 2]], sample.frame
-    hole = largest_hole(u, lambda v: ~problem.is_unsafe(frame.to_user(v)))
+    hole = largest_hole(u, lambda v: ~problem.is_unsafe(frame.to_user(v)), sample.runs is not None)
     if hole.excess <= 1:
         return Finding(
             "coverage", True, f"the largest empty box found is {hole.share:.2%} of the domain"
@@ -149,8 +149,8 @@ def tails(z: Array) -> tuple[Finding, float]:
     detail = f"the noise has heavy tails, so each step is charged a probability of {charge:.2g}"
     return Finding("tails", False, detail), charge
 
-# %% ../nbs/11_assumptions.ipynb #219fb636
-def richer_than(features: Function, degree: int, rows: int) -> Function:
+# %% ../nbs/11_assumptions.ipynb #119a5944
+def _richer_than(features: Function, degree: int, rows: int) -> Function:
     """Polynomials two degrees up from `degree` and beyond `features`, as far as the rows allow."""
     dim = features.basis.dim
     while math.comb(dim + degree, dim) < features.outputs:
@@ -174,15 +174,39 @@ def mean_fit(problem: Problem, sample: Sample, dynamics: Dynamics, z: Array) -> 
             return _failure("smooth dynamics", detail, problem, sample, box)
     return Finding("smooth dynamics", True, "a smooth model follows the next state in every patch")
 
+# %% ../nbs/11_assumptions.ipynb #ddd0d06d
+def noise_fit(problem: Problem, sample: Sample, dynamics: Dynamics) -> Finding:
+    """Does the size of the noise change gradually with the state?"""
+    rows, dim = sample.shuffle[: SCAN_ROWS // 2], problem.dim
+    u, sizes = sample.u[rows], np.abs(dynamics.residuals[rows])
+    logs = np.log(sizes + 0.2 * np.median(sizes, axis=0) + 100 * QUIET)
+    values = span(dim, 4 if dim <= 3 and len(u) >= 300 * dim else 2)(u)
+    rest = logs - values @ np.linalg.lstsq(values, logs)[0]
+    for d, loud in enumerate((rest > np.quantile(rest, 0.75, axis=0) + math.log(2)).T):
+        score, box = worst_patch(u, (loud - 0.2) / 0.4, ALARM / dim, upward=True)
+        if score > 1:
+            detail = (
+                f"the noise in {problem.states[sample.frame.order[d]]} is far larger in one patch"
+            )
+            return _failure("smooth noise", detail, problem, sample, box)
+    return Finding("smooth noise", True, "the size of the noise changes gradually, if at all")
+
+# %% ../nbs/11_assumptions.ipynb #384077c1
+def span_p_value(recipe: Recipe, u: Array, y: Array) -> float:
+    """The p-value of "richer features explain the readings `y` no better", over all steps."""
+    features = recipe.features
+    richer = _richer_than(features, features.basis.degree, len(u))
+    steps = enumerate(recipe.weightings)
+    return min(
+        1.0, *(y.shape[1] * fit_p_value(features, richer, u, y[:, [t]], w(u)) for t, w in steps)
+    )
+
 
 def drift_fit(problem: Problem, sample: Sample, barriers: Function, band: Band) -> list[Finding]:
     """Do the band's features follow the barrier's drift, globally and in every patch?"""
-    features, (u, u_next) = band.recipe.features, band.recipe.rows(sample)
-    y, richer = (
-        increments(barriers, u, u_next),
-        richer_than(features, features.basis.degree, len(u)),
-    )
-    p_value = fit_p_value(features, richer, u, y, band.recipe.weighting(u))
+    u, u_next = band.recipe.rows(sample)
+    y = increments(barriers, u, u_next)
+    p_value = span_p_value(band.recipe, u, y)
     verdict = "no better" if p_value > ALARM else "better"
     detail = f"richer features explain the drift {verdict} (p = {p_value:.2g})"
     overall = Finding("global fit", p_value > ALARM, detail)
@@ -233,7 +257,7 @@ def additivity(sample: Sample, dynamics: Dynamics) -> Finding:
             p_values.append(
                 dim
                 * fit_p_value(
-                    features, richer_than(features, model.degree, len(u)), u, column[:, None], ones
+                    features, _richer_than(features, model.degree, len(u)), u, column[:, None], ones
                 )
             )
     if min(p_values, default=1) <= ALARM:

@@ -12,11 +12,12 @@ import numpy as np
 
 from .assumptions import Finding, drift_fit
 from .band import Band, Recipe, increments
+from .design import Design, richer_recipe
 from .dynamics import Model, most_features
 from .functions import Function
 from .hull import enclosing_layout
 from .job import Job, Outcome
-from .polynomial_search import Design, richer_recipe, search_polynomial
+from .polynomial_search import search_polynomial
 from .pool import GOOD
 from .sample import DESIGN_ROWS
 from .sos import NoBarrier, check_size
@@ -56,7 +57,7 @@ def _design(job: Job, risk: float | None) -> tuple[Design, dict[bool, list[int]]
     check_size(
         problem.dim, options.degree or 2, (1 + len(layout.unsafe)) * copies + len(layout.initial)
     )
-    if risk and not layout.hull.contains(sample.u_next).all():
+    if not layout.hull.contains(sample.u_next).all():
         raise NoBarrier("some successors lie far beyond all those that the barrier was designed on")
     share = risk and risk / (sum(map(len, ladder.values())) * len(FEATURE_STEPS))
     bound = None if options.noise_bound is None else job.scaled(options.noise_bound)

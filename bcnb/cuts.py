@@ -34,18 +34,16 @@ class Cuts:
 
     def __init__(self, features: Function, count: int) -> None:
         self.features, self.count, self.permanent = features, count, 0
-        self.rows = self.excuses = np.zeros((0, 3 + count * (features.outputs + 1)))
+        self.blocks: list[tuple[Array, Array | None]] = []
 
     def _rows(
         self, t: int, values: Array, eta: float = 0, c: float = 0, constant: float = 0
     ) -> Array:
-        rows, start = np.zeros((len(values), self.rows.shape[1])), 2 + t * (values.shape[1] + 1)
+        size = values.shape[1] + 1
+        rows, start = np.zeros((len(values), 3 + self.count * size)), 2 + t * size
         rows[:, [0, 1, start, -1]] = eta, c, 1, constant
         rows[:, start + 1 : start + 1 + values.shape[1]] = values
         return rows
-
-    def _add(self, rows: Array, excuses: Array) -> None:
-        self.rows, self.excuses = np.vstack([self.rows, rows]), np.vstack([self.excuses, excuses])
 
     def bound(self, t: int, u: Array, level: float | None) -> None:
         """B_t >= level at `u`, or B_t <= eta if there is no level."""
@@ -55,19 +53,21 @@ class Cuts:
             if level is None
             else -self._rows(t, values, constant=-level)
         )
-        self._add(rows, 0 * rows)
+        self.blocks.append((rows, None))
 
     def drift(self, t: int, u: Array, expected: Array) -> None:
         now = self.features(u)
         rows = self._rows(min(t + 1, self.count - 1), expected, c=-1) - self._rows(t, now)
-        self._add(rows, self._rows(t, now, constant=-EXEMPT))
+        self.blocks.append((rows, self._rows(t, now, constant=-EXEMPT)))
 
-    def current(self, v: Array, slope: float) -> Array:
+    def current(self, v: Array | None, slope: float = 0.0) -> Array:
         """The rows to impose after the solution `v`; those far from tight sit this round out."""
-        point = np.r_[v, 1]
-        rows = self.rows - slope * (self.excuses @ point > 0)[:, None] * self.excuses
-        kept: Array = rows[(np.arange(len(rows)) < self.permanent) | (rows @ point > -0.1)]
-        return kept
+        point, kept = np.r_[np.zeros(self.blocks[0][0].shape[1] - 1) if v is None else v, 1], []
+        for index, (rows, excuses) in enumerate(self.blocks):
+            if excuses is not None and slope:
+                rows = rows - slope * (excuses @ point > 0)[:, None] * excuses
+            kept.append(rows if index < self.permanent else rows[rows @ point > -0.1])
+        return np.vstack(kept)
 
 # %% ../nbs/plumbing/cuts.ipynb #03f38b76
 class Survey:
@@ -93,7 +93,7 @@ class Survey:
                 cuts.bound(t, fill(region, 3 * size if level == 0 else size // 4 + 8), level)
         for t in range(max(cuts.count - 1, 1)):
             cuts.drift(t, start, ambiguity.attained(None, start))
-        cuts.permanent = len(cuts.rows)
+        cuts.permanent = len(cuts.blocks)
 
     def levels(self, t: int, barrier: Function, eta: float) -> tuple[float, float, float]:
         """The floor, gamma and (for t = 0) eta that the points show."""

@@ -116,7 +116,7 @@ def _blame_proof(problem: Problem, proof: Proof, tests: list[Finding]) -> tuple[
         )
     exact, margin = _room_taken(problem, proof)
     terms = f"the drift takes {exact:.0%} of the room between eta and gamma, and the margin for error {margin:.0%} more"
-    if exact >= 1 or exact + margin < 0.9:
+    if exact >= 0.9 or exact + margin < 0.9:
         return "barrier", f"The barrier is too weak: {terms}. {STRONGER}"
     misfits = [test for test in tests if not test.passed and test.name != "tails"]
     if misfits and proof.risk:

@@ -37,36 +37,44 @@ def _shapes(dim: int) -> list[Array]:
 def _boxes(centres: Array, distance: Array, shape: Array) -> tuple[Array, Array, Array]:
     half = np.where(shape > 0, distance[:, None] / np.maximum(shape, 1), 2)
     lower, upper = np.maximum(centres - half, -1), np.minimum(centres + half, 1)
-    return lower, upper, np.prod((upper - lower) / 2, axis=1)
+    return lower, upper, np.prod(np.maximum(upper - lower, 0) / 2, axis=1)
 
 # %% ../nbs/plumbing/holes.ipynb #912e89e3
-SPARSE = 0.03
+SPARSE = 0.05
 
 
-def largest_hole(u: Array, needed: Callable[[Array], Mask], alarm: float = 0.002) -> Hole:
+def _density(tree: KDTree, probes: Array, distance: Array, shape: Array) -> Array:
+    """States for each share of the domain: the median over the boxes next to each box."""
+    used, own, densities = shape > 0, _boxes(probes, distance, shape)[2], []
+    for d, side in itertools.product(np.flatnonzero(used), (-2, 2)):
+        moved = probes + np.outer(side * distance / shape[d], np.eye(len(shape))[d])
+        count = tree.query_ball_point(
+            (moved * shape)[:, used], distance, p=np.inf, return_length=True
+        )
+        share = _boxes(moved, distance, shape)[2]
+        densities.append(np.ma.masked_where(share <= own / 4, count / np.maximum(share, 1e-12)))
+    return np.asarray(np.ma.median(np.ma.array(densities), axis=0).filled(np.inf))
+
+
+def largest_hole(u: Array, needed: Callable[[Array], Mask], logged: bool = False) -> Hole:
     """The most surprising empty box in [-1, 1]^n, counting only points where data are `needed`."""
     dim, shapes, holes = u.shape[1], _shapes(u.shape[1]), []
     probes = fill(Region(-np.ones(dim), np.ones(dim)), min(4000, 24_000 // len(shapes)))
-    limit = math.log(len(probes) * len(shapes) / alarm)
+    limit = math.log(len(probes) * len(shapes) / 0.002)
     for shape in shapes:
         used = shape > 0
         states = (u * shape)[:, used]
-        tree, centres = KDTree(states), (probes * shape)[:, used]
-        distance = tree.query(centres, p=np.inf)[0]
+        tree = KDTree(states)
+        distance = tree.query((probes * shape)[:, used], p=np.inf)[0]
         lower, upper, shares = _boxes(probes, distance, shape)
         top = np.argsort(-shares, kind="stable")[
             : np.clip(np.sum(shares * len(u) > limit), 20, 500)
         ]
         inner = lower[top, None] + (upper - lower)[top, None] * (even_points(48, dim) + 1) / 2
         empty = shares[top] * needed(inner.reshape(-1, dim)).reshape(len(top), -1).mean(axis=1)
-        around = tree.query_ball_point(
-            centres[top], 2 * distance[top], p=np.inf, return_length=True
-        )
-        density = around / np.maximum(
-            _boxes(probes[top], 2 * distance[top], shape)[2] - shares[top], 1e-12
-        )
+        density = _density(tree, probes[top], distance[top], shape)
         distinct = len(np.unique(states @ np.sqrt(np.arange(2, used.sum() + 2))))
-        counts = np.where(empty < SPARSE, np.minimum(1.5 * density, distinct), distinct)
+        counts = np.where(empty < SPARSE, np.minimum(density * (2 - logged), distinct), distinct)
         excess = empty * np.where(empty < 0.12, counts, len(u)) / limit
         best, row = excess.argmax(), top[excess.argmax()]
         holes.append(Hole(lower[row], upper[row], float(empty[best]), float(excess[best])))

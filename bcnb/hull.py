@@ -7,13 +7,13 @@ __all__ = ['enclosing_layout']
 import math
 
 import numpy as np
-from .dynamics import Fit, most_features
-from .features import span
-from .pool import fill
-from .safety import Problem
 
 from .arrays import Array
+from .dynamics import Fit, most_features
+from .features import span
 from .frame import Frame, Layout, Region
+from .pool import fill
+from .safety import Problem
 
 # %% ../nbs/12_leaving.ipynb #f1702a73
 def enclosing_layout(problem: Problem, frame: Frame, u: Array, u_next: Array) -> Layout:

@@ -44,7 +44,7 @@ def _minimise(rows: Array, horizon: float, penalties: Array) -> Array:
         raise NoBarrier("no kernel barrier on this grid separates the sets")
     return v
 
-# %% ../nbs/13_kernel_barriers.ipynb #89eaabda
+# %% ../nbs/13_kernel_barriers.ipynb #5e6b009c
 def search_kernel(
     layout: Layout,
     horizon: float,
@@ -57,7 +57,7 @@ def search_kernel(
     count, steps = int(horizon) + 1 if time_varying else 1, min(horizon, 1e4)
     cuts, progress, norms = Cuts(features, count), Progress(precision=1e-3), np.full(count, 3.0)
     survey, charge = Survey(layout, cuts, ambiguity), steps * ambiguity.radius / count
-    rows, found = cuts.rows, list[Candidate]()
+    rows, found = cuts.current(None), list[Candidate]()
     while not found or (progress.goes_on and time.monotonic() < deadline):
         penalties = np.outer((charge + 3e-4 / count) / norms, np.arange(features.outputs + 1) > 0)
         try:

@@ -20,6 +20,7 @@ from bcnb.assumptions import (
     independence,
     jumps,
     mean_fit,
+    noise_fit,
     standardised,
     suggest_domain,
     tails,
@@ -60,9 +61,10 @@ def _examine(job: Job, dynamics: Dynamics) -> tuple[list[Finding], str | None]:
         for test in tests
         if not test.passed
     ]
-    (light, job.charge), smooth = tails(z), mean_fit(problem, sample, dynamics, z)
-    job.rough = not smooth.passed
-    return [*tests, light, smooth], " ".join(causes) or None
+    light, job.charge = tails(z)
+    smooth = [mean_fit(problem, sample, dynamics, z), noise_fit(problem, sample, dynamics)]
+    job.rough = not all(test.passed for test in smooth)
+    return [*tests, light, *smooth], " ".join(causes) or None
 
 # %% ../nbs/plumbing/pipeline.ipynb #178e09af
 def _additive(

@@ -204,6 +204,10 @@ class Proof(_Barrier):
             old, new = (np.array(m.terms(self.barriers, u, t)) for m in (self.model, fresh))
             if not np.allclose(old, new, rtol=1e-4, atol=1e-7 + 1e-6 * np.abs(new).max()):
                 raise ProofError("the embedding in the file is not the one that these data give")
+        layout, claim = Layout.of(problem, self.frame, self.lower, self.upper), self.lemmas
+        require(bool(layout.hull.contains(sample.u_next).all()), "the successors lie in the hull")
+        drifts = _drift_lemmas(layout, self.barriers, fresh, claim.gamma, claim, 0.0)
+        require(all(np.less_equal(drifts, claim.drifts)), "the drift is at most c for these data")
 
 # %% ../nbs/plumbing/proof.ipynb #fe92fb25
 def prove(

@@ -73,11 +73,12 @@ def _partitions(rows: int, dim: int) -> Iterator[tuple[tuple[int, ...], int, flo
 
 
 def worst_patch(
-    u: Array, z: Array, alarm: float, slack: Array | float = 0.0
+    u: Array, z: Array, alarm: float, slack: Array | float = 0.0, upward: bool = False
 ) -> tuple[float, tuple[Array, Array]]:
     """The box in which `z` (mean 0, variance near 1) strays most beyond `slack`, and by how much.
 
-    The score is above 1 with probability about `alarm` if the mean is zero everywhere.
+    The score is above 1 with probability about `alarm` if the mean is zero everywhere. With
+    `upward`, only a positive mean counts.
     """
     dim, partitions = u.shape[1], list(_partitions(*u.shape))
     log = math.log(2 * max(sum((b + 1) ** len(axes) for axes, b, _ in partitions), 1) / alarm)
@@ -94,7 +95,7 @@ def worst_patch(
             k, (squares - total**2 / np.maximum(k, 1)) * (1 + 3 / np.maximum(k, 1))
         )
         limit = np.sqrt(2 * log * variance) + (skew + 0.5) * log / 3
-        scores = np.where(k >= 5, (np.abs(total) - allowed) / limit, 0)
+        scores = np.where(k >= 5, ((total if upward else np.abs(total)) - allowed) / limit, 0)
         if scores.max() > worst:
             corner = np.array(np.unravel_index(scores.argmax(), shape)) - shift
             worst, box = float(scores.max()), (-np.ones(dim), np.ones(dim))

@@ -52,32 +52,34 @@ def _multiplier_map(g: Polynomial, dim: int, degree: int) -> sparse.csr_array:
 
 # %% ../nbs/05_sos.ipynb #cda22d42
 class Nonnegative:
-    """The constraint that the polynomial `basis(u) @ coef` is >= 0 on `region`."""
+    """The constraint that `basis(u) @ coef` is >= 0 on `region`, for `coef` or each of its rows."""
 
     def __init__(self, coef: cp.Expression, basis: Basis, region: Region) -> None:
-        gs = generators(region)
+        gs, count = generators(region), coef.size // basis.size
         degree = max(basis.degree, *(int(g.total_degree()) for g in gs))
         full = Basis(basis.dim, degree + degree % 2)
         maps = [_multiplier_map(g, basis.dim, full.degree) for g in gs]
         self._sides = [round(m.shape[1] ** 0.5) for m in maps]
-        self._matrices = [cp.Variable((k, k), PSD=True) for k in self._sides if k > 1]
-        self._numbers = cp.Variable(self._sides.count(1) + 1, nonneg=True)
-        constant = sparse.csr_array(np.eye(full.size, 1))
-        ordered = [m for m in maps if m.shape[1] > 1] + [m for m in maps if m.shape[1] == 1]
-        unknowns = cp.hstack([*(cp.vec(q, order="F") for q in self._matrices), self._numbers])
+        self._grams, squares = {}, []
+        for side in sorted(set(self._sides)):
+            shape = (count * self._sides.count(side), side, side)
+            self._grams[side] = cp.Variable(shape, PSD=side > 1, nonneg=side == 1)
+            alike = sparse.hstack([m for m in maps if m.shape[1] == side**2])
+            squares.append(cp.reshape(self._grams[side], (count, -1), order="C") @ alike.T)
         local = substitution(*cover(region.lower, region.upper), full.degree)[:, : basis.size]
-        squares = sparse.hstack([*ordered, constant]) @ unknowns
-        self.constraint: cp.Constraint = sparse.csr_array(local) @ coef == squares
+        rows = cp.reshape(coef, (count, basis.size), order="C") @ sparse.csr_array(local.T)
+        self.constraint: cp.Constraint = rows == sum(squares[1:], squares[0])
 
-    def witness(self) -> Witness:
+    def witness(self, row: int = 0) -> Witness:
         """The solver's multipliers as factors, with negative eigenvalues dropped."""
-        matrices, numbers = iter(self._matrices), iter(np.array(self._numbers.value))
-        factors = []
-        for side in self._sides:
-            gram = next(matrices).value if side > 1 else next(numbers)
-            values, vectors = np.linalg.eigh(np.array(gram).reshape(side, side))
-            factors.append(vectors * np.sqrt(np.maximum(values, 0)))
-        return Witness(tuple(factors))
+        grams = {
+            side: iter(np.asarray(gram.value)[row * self._sides.count(side) :])
+            for side, gram in self._grams.items()
+        }
+        spectra = [np.linalg.eigh(next(grams[side])) for side in self._sides]
+        return Witness(
+            tuple(vectors * np.sqrt(np.maximum(values, 0)) for values, vectors in spectra)
+        )
 
 # %% ../nbs/05_sos.ipynb #5e657dbb
 def set_conditions(

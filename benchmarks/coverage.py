@@ -5,7 +5,6 @@ true system. Run with no arguments for the study in docs/results.md.
 """
 
 import argparse
-import math
 import sys
 from typing import Any
 
@@ -19,9 +18,7 @@ from bcnb.systems import SYSTEMS
 from bcnb.trial_systems import BREAKING_SYSTEMS, COVERAGE_SYSTEMS
 
 EVERY_SYSTEM = SYSTEMS | COVERAGE_SYSTEMS | BREAKING_SYSTEMS
-DATA_SETS = dict.fromkeys(COVERAGE_SYSTEMS, 100) | dict.fromkeys(["barr2", "barr3"], 20)
-DATA_SETS |= dict.fromkeys(BREAKING_SYSTEMS, 20)
-EMPIRICAL_SETS = 10
+DATA_SETS = dict.fromkeys(COVERAGE_SYSTEMS, 100) | dict.fromkeys(["pendulum", "spiral", "barr2", "barr3", *BREAKING_SYSTEMS], 20)
 RISK = 0.05
 
 
@@ -39,7 +36,7 @@ def study(name: str, count: int, jobs: int) -> dict[str, Any]:
     truth = monte_carlo(system.problem, system.step, runs=100_000).probability
     ours, naive = (
         sweep(trial, jobs, name=[name], guarantee=[guarantee], seed=range(seeds))
-        for guarantee, seeds in [("calibrated", count), ("empirical", min(count, EMPIRICAL_SETS))]
+        for guarantee, seeds in [("calibrated", count), ("empirical", max(count // 10, min(count, 4)))]
     )
     median, false = ours["bound"].median(), int(ours["false"].sum())
     return {
@@ -52,7 +49,7 @@ def study(name: str, count: int, jobs: int) -> dict[str, Any]:
         "below the truth by": f"{truth - median:.3f}",
         "highest bound": rounded_down(ours["bound"].max()),
         "false at ε = 0": f"{naive['false'].sum()} / {len(naive)}",
-        "median at ε = 0": f"{math.floor(naive['bound'].median() * 1e4) / 1e4:.4f}",
+        "median at ε = 0": rounded_down(naive["bound"].median()),
         "consistent": stats.binom.sf(false - 1, count, RISK) > 0.05,
     }
 

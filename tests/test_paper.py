@@ -248,7 +248,7 @@ def test_no_radius_is_empirical_and_the_bootstrap_stays_assumed():
     drawn = verify(LINE.problem, x, x_next, epsilon="bootstrap", ridge=1e-3, **kernels)
     assert (exact.guarantee, drawn.guarantee) == ("empirical", "assumed")
     assert exact.probability > drawn.probability > 0
-    assert "taken as exact" in exact.check()[1] and "bootstrap" in drawn.check()[1]
+    assert "taken as exact" in exact.check()[1] and "bootstrap" in drawn.check()[2]
     radius = bootstrap_radius(x, x_next, *kernels.values(), 1e-3)
     assert drawn.details["epsilon"] == pytest.approx(radius, rel=1e-3)
 
