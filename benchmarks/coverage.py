@@ -18,7 +18,9 @@ from bcnb.systems import SYSTEMS
 from bcnb.trial_systems import BREAKING_SYSTEMS, COVERAGE_SYSTEMS
 
 EVERY_SYSTEM = SYSTEMS | COVERAGE_SYSTEMS | BREAKING_SYSTEMS
-DATA_SETS = dict.fromkeys(COVERAGE_SYSTEMS, 100) | dict.fromkeys(["pendulum", "spiral", "barr2", "barr3", *BREAKING_SYSTEMS], 20)
+DATA_SETS = dict.fromkeys(COVERAGE_SYSTEMS, 100) | dict.fromkeys(
+    ["pendulum", "spiral", "barr2", "barr3", *BREAKING_SYSTEMS], 20
+)
 RISK = 0.05
 
 
@@ -36,7 +38,10 @@ def study(name: str, count: int, jobs: int) -> dict[str, Any]:
     truth = monte_carlo(system.problem, system.step, runs=100_000).probability
     ours, naive = (
         sweep(trial, jobs, name=[name], guarantee=[guarantee], seed=range(seeds))
-        for guarantee, seeds in [("calibrated", count), ("empirical", max(count // 10, min(count, 4)))]
+        for guarantee, seeds in [
+            ("calibrated", count),
+            ("empirical", max(count // 10, min(count, 4))),
+        ]
     )
     median, false = ours["bound"].median(), int(ours["false"].sum())
     return {
