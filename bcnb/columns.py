@@ -173,9 +173,8 @@ def assign_roles(
         _refuse_hidden_pairs(list(spare().values()), states)
         adopt("time", roles.time, _guess_time(spare()))
     if run is None:
-        ids = (
-            _named_like(r"id|.* id", spare()) if roles.successors else []
-        )  # these number the pairs
+        # In a table of pairs, an id numbers the pairs.
+        ids = _named_like(r"id|.* id", spare()) if roles.successors else []
         adopt("run", roles.run, [i for i in _named_like(_RUNS, spare()) if i not in ids])
     _check_roles(headers, roles)
     for state, i in zip(states, roles.states, strict=True):
@@ -185,4 +184,9 @@ def assign_roles(
             )
     if spare():
         notes.append(f"Columns not used: {listed(spare().values())}.")
+        if run is None and not (roles.successors or roles.time or roles.run):
+            notes.append(
+                "Warning: all rows were paired as one run. If a column that was not used labels "
+                "the runs, some pairs are false: name it with the option 'run', or set run = false."
+            )
     return roles

@@ -406,6 +406,18 @@ def test_bad_arrays_are_explained(source, message):
         read_transitions(source, STATES)
 
 
+def test_pairing_across_an_unknown_run_column_gets_a_warning(read):
+    def warns(content, **options):
+        return any("one run" in note for note in read(content, ["x"], **options).notes)
+
+    content = "Versuch,x\n1,0\n1,1\n2,5\n2,6\n"
+    assert warns(content)
+    assert pairs(read(content, ["x"], run="Versuch")) == [[0, 1], [5, 6]]
+    assert not warns(content, run="Versuch") and not warns(content, run=False)
+    assert not warns(content.replace("Versuch", "trial"))
+    assert not warns("x\n0\n1\n") and not warns("Versuch,x,x_next\n1,0,1\n2,5,6\n")
+
+
 def test_a_data_frame_may_keep_time_and_run_in_its_index():
     frame = pd.DataFrame({"X": ["0,0", 1, 2.0, 3, 4, 5]}, pd.DatetimeIndex(MOMENTS))
     before = frame.copy()
