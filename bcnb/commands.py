@@ -18,6 +18,7 @@ from .files import FilePath, check_writable, write_atomically
 from .flags import VERIFY_OPTIONS
 from .problem_file import ProblemFile, format_problem, read_problem
 from .proof import ProofError
+from .report import report_format, write_report
 from .systems import SYSTEMS
 from .terminal import Outcome, explain, say
 from .text import listed, nearest, quoted
@@ -67,8 +68,8 @@ def _same_file(a: FilePath, b: FilePath) -> bool:
 
 
 def _check_outputs(args: Namespace, inputs: Sequence[FilePath | None]) -> None:
-    if args.plot and Path(args.plot).suffix.lower() not in (".png", ".pdf", ".html"):
-        raise ValueError(f"--plot {args.plot}: the name must end in .png, .pdf or .html")
+    if args.plot:
+        report_format(args.plot)
     taken = [path for path in inputs if path]
     for flag, path in [("--out", args.out), ("--plot", args.plot)]:
         if path:
@@ -83,8 +84,6 @@ def _save(cert: Certificate, data: Transitions, args: Namespace) -> None:
         cert.save(args.out)
         say(f"Wrote {args.out}", sys.stderr)
     if args.plot:
-        from bcnb.report import write_report
-
         write_report(cert, args.plot, data.x, data.x_next)
         say(f"Wrote {args.plot}", sys.stderr)
 

@@ -64,7 +64,10 @@ def printable(text: str) -> str:
 
 def quoted(value: object) -> str:
     """A user's value as one short line, with quotes if it is text."""
-    text = str(value)
+    try:
+        text = str(value)
+    except RecursionError:
+        return f"a deeply nested {type(value).__name__}"
     text = printable(text[:60]).replace("\n", "\\n") + "..." * (len(text) > 60)
     return f"'{text}'" if isinstance(value, str) else text
 
