@@ -21,10 +21,10 @@ from .systems import sample_transitions
 from .verification import verify
 
 if TYPE_CHECKING:
-    from bcnb.cme import ConditionalMeanEmbedding  # noqa: F401
-    from bcnb.problem_file import read_problem  # noqa: F401
-    from bcnb.sweeps import sweep  # noqa: F401
-    from bcnb.transitions import read_transitions  # noqa: F401
+    from bcnb.cme import ConditionalMeanEmbedding as ConditionalMeanEmbedding
+    from bcnb.problem_file import read_problem as read_problem
+    from bcnb.sweeps import sweep as sweep
+    from bcnb.transitions import read_transitions as read_transitions
 
 # %% ../nbs/plumbing/package.ipynb #3f49aca0
 __version__ = "0.1.0"

@@ -7,13 +7,14 @@ __all__ = ['FEATURE_STEPS', 'band_route']
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .assumptions import Finding, drift_fit
 from .band import Band, Recipe, increments
 from .design import Design, richer_recipe
-from .dynamics import Model, most_features
+from .dynamics import MOST_FEATURES, Model, most_features
 from .functions import Function
 from .hull import enclosing_layout
 from .job import Job, Outcome
@@ -23,17 +24,18 @@ from .sample import DESIGN_ROWS
 from .sos import NoBarrier, check_size
 
 # %% ../nbs/plumbing/band_route.ipynb #54e3b178
-FEATURE_STEPS = (0, 2, 4)
+FEATURE_STEPS = (0, 2, 4)  # degrees that validation may add to k_x
+_MOST_MONOMIALS, _MOST_UNKNOWNS = 70, 220  # of a degree that is tried unasked
 
 
 def _degrees(job: Job, rows: int, time_varying: bool) -> list[int]:
-    dim, given, most = job.problem.dim, job.options.degree, most_features(10**9)
+    dim, given = job.problem.dim, job.options.degree
     sizes = {d: math.comb(dim + d, d) for d in ([given] if given else range(2, 13, 2))}
     degree, size = min(sizes.items())
-    if size > most:
+    if size > MOST_FEATURES:
         raise ValueError(
             f"degree {degree} in {dim} dimensions has {size} features, over the band's limit "
-            f"of {most}; lower the degree"
+            f"of {MOST_FEATURES}; lower the degree"
         )
     if size > most_features(rows):
         raise NoBarrier(
@@ -41,8 +43,10 @@ def _degrees(job: Job, rows: int, time_varying: bool) -> list[int]:
             f"transitions to design with, not {rows}"
         )
     copies = job.problem.horizon + 1 if time_varying else 1
-    small = [d for d, k in sizes.items() if k <= min(most_features(rows), 70) and k * copies <= 220]
-    return small or [degree] * (not time_varying or bool(job.options.time_varying))
+    most = min(most_features(rows), _MOST_MONOMIALS)
+    if small := [d for d, k in sizes.items() if k <= most and k * copies <= _MOST_UNKNOWNS]:
+        return small
+    return [degree] if job.options.time_varying or not time_varying else []
 
 # %% ../nbs/plumbing/band_route.ipynb #0f44ba2e
 def _design(job: Job, risk: float | None) -> tuple[Design, dict[bool, list[int]]]:
@@ -59,7 +63,8 @@ def _design(job: Job, risk: float | None) -> tuple[Design, dict[bool, list[int]]
     )
     if not layout.hull.contains(sample.u_next).all():
         raise NoBarrier("some successors lie far beyond all those that the barrier was designed on")
-    share = risk and risk / (sum(map(len, ladder.values())) * len(FEATURE_STEPS))
+    attempts = sum(map(len, ladder.values())) * len(FEATURE_STEPS)
+    share = None if risk is None else risk / attempts
     bound = None if options.noise_bound is None else job.scaled(options.noise_bound)
     held = len(sample.u) - len(u)
     return Design(layout, problem.horizon, u, u_next, held, share, bound, options.solver), ladder
@@ -84,29 +89,36 @@ def _worth_trying(job: Job, degree: int, varying: bool, risks: list[float]) -> b
     size = math.comb(job.problem.dim + degree, degree)
     costly, best = varying or size > 20, min(risks, default=0.0)
     stalled = len(risks) > 1 and risks[-1] > 0.85 * min(risks[:-1]) and (best < 0.9 or size > 30)
-    behind = costly and len(risks) > 1 - varying and best > 2.5 * job.risk
+    behind = costly and len(risks) >= (1 if varying else 2) and best > 2.5 * job.risk
     if varying and risks and size * job.problem.horizon > 100:
         behind = risks[-1] > job.risk
-    return not (
-        stalled
-        or behind
-        or (varying and job.rough and not job.options.time_varying)
-        or job.risk < (GOOD if costly else 1e-4)
-    )
+    unsuited = varying and job.rough and not job.options.time_varying
+    return not (stalled or behind or unsuited or job.risk < (GOOD if costly else 1e-4))
+
+# %% ../nbs/plumbing/band_route.ipynb #1387dbe0
+def _given_features(job: Job, degree: int) -> Function | None:
+    if (model := job.model()) is None:
+        return None
+    return (Model(degree, model.length) if model.length else model).features(job.problem.dim)
+
+
+def _details(degree: int, band: Band) -> dict[str, Any]:
+    basis = band.recipe.features.basis
+    k_x = "squared-exponential" if basis.grid else f"polynomial of degree {basis.degree}"
+    return {"degree": degree, "k_x": k_x, "ridge": 0.0}
 
 
 def band_route(job: Job, risk: float | None, deadline: float) -> Iterator[Outcome]:
     """Polynomial barriers with the band of chapter 10, or with no band if `risk` is None."""
-    (design, ladder), model = _design(job, risk), job.model()
+    design, ladder = _design(job, risk)
     for varying, degrees in ladder.items():
         risks: list[float] = []
         for degree in degrees:
             if not (_worth_trying(job, degree, varying, risks) and job.may_search(deadline)):
                 break
             job.announce(f"designing a {'time-varying ' * varying}barrier of degree {degree}")
-            fixed = model and Model(degree if model.length else model.degree, model.length)
             try:
-                features = fixed.features(job.problem.dim) if fixed else None
+                features = _given_features(job, degree)
                 found, recipe = search_polynomial(
                     design, degree, varying, features, deadline, job.risk
                 )
@@ -116,11 +128,6 @@ def band_route(job: Job, risk: float | None, deadline: float) -> Iterator[Outcom
             risks.append(found.risk)
             if found.risk < 1.4 * job.risk or job.risk == 1:
                 band, tests = _validate(job, found.barriers, recipe)
-                basis = band.recipe.features.basis
-                k_x = (
-                    "squared-exponential" if basis.grid else f"polynomial of degree {basis.degree}"
-                )
-                details = {"degree": degree, "k_x": k_x, "ridge": 0.0}
-                outcome = job.proved("band", design.layout, found, band, details)
+                outcome = job.proved("band", design.layout, found, band, _details(degree, band))
                 risks[-1] = min(found.risk, 1 - outcome.probability)
                 yield replace(outcome, tests=tests)

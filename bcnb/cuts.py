@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from .arrays import Array
-from .frame import Layout
+from .frame import Layout, Region
 from .functions import Function
 from .pool import EXEMPT, climb, fill, safe_points, violation, worst_apart
 
@@ -48,11 +48,10 @@ class Cuts:
     def bound(self, t: int, u: Array, level: float | None) -> None:
         """B_t >= level at `u`, or B_t <= eta if there is no level."""
         values = self.features(u)
-        rows = (
-            self._rows(t, values, eta=-1)
-            if level is None
-            else -self._rows(t, values, constant=-level)
-        )
+        if level is None:
+            rows = self._rows(t, values, eta=-1)
+        else:
+            rows = -self._rows(t, values, constant=-level)
         self.blocks.append((rows, None))
 
     def drift(self, t: int, u: Array, expected: Array) -> None:
@@ -70,41 +69,44 @@ class Cuts:
         return np.vstack(kept)
 
 # %% ../nbs/plumbing/cuts.ipynb #03f38b76
+def _first_cuts(
+    layout: Layout, cuts: Cuts, ambiguity: Ambiguity, sets: list[tuple[Region, float | None]]
+) -> None:
+    size = cuts.features.outputs
+    for t in range(cuts.count):
+        for region, level in sets:
+            if level is not None or t == 0:
+                cuts.bound(t, fill(region, 3 * size if level == 0 else size // 4 + 8), level)
+    start = safe_points(layout, 2 * size)
+    for t in range(max(cuts.count - 1, 1)):
+        cuts.drift(t, start, ambiguity.attained(None, start))
+    cuts.permanent = len(cuts.blocks)
+
+# %% ../nbs/plumbing/cuts.ipynb #5378091a
 class Survey:
     """Finds where barriers break their conditions most, and adds cuts there."""
 
     def __init__(self, layout: Layout, cuts: Cuts, ambiguity: Ambiguity) -> None:
-        self.layout, self.cuts, self.ambiguity, size = (
-            layout,
-            cuts,
-            ambiguity,
-            cuts.features.outputs,
-        )
+        self.layout, self.cuts, self.ambiguity = layout, cuts, ambiguity
+        size = cuts.features.outputs
         dense, self.cell = min(25 * size, 15_000), 0.5 / size ** (1 / layout.hull.dim)
-        self.sets = [
+        self.sets: list[tuple[Region, float | None]] = [
             (layout.hull, 0.0),
             *((r, 1.0) for r in layout.unsafe),
             *((r, None) for r in layout.initial),
         ]
         self.pools = [fill(r, 2 * dense if r is layout.hull else dense // 4) for r, _ in self.sets]
-        self.pool, start = fill(layout.domain, dense), safe_points(layout, 2 * size)
-        for t in range(cuts.count):
-            for region, level in self.sets[: None if t == 0 else 1 + len(layout.unsafe)]:
-                cuts.bound(t, fill(region, 3 * size if level == 0 else size // 4 + 8), level)
-        for t in range(max(cuts.count - 1, 1)):
-            cuts.drift(t, start, ambiguity.attained(None, start))
-        cuts.permanent = len(cuts.blocks)
+        self.pool = fill(layout.domain, dense)
+        _first_cuts(layout, cuts, ambiguity, self.sets)
 
     def levels(self, t: int, barrier: Function, eta: float) -> tuple[float, float, float]:
         """The floor, gamma and (for t = 0) eta that the points show."""
         worst: dict[float | None, float] = {}
+        size = self.cuts.features.outputs
         for (region, level), u in zip(self.sets, self.pools, strict=True):
             if level is None and t > 0:
                 break
-            signed, size = (
-                barrier.combine(np.array([1.0 if level is None else -1.0])),
-                self.cuts.features.outputs,
-            )
+            signed = barrier.combine(np.array([1.0 if level is None else -1.0]))
             new = u[worst_apart(u, signed(u), self.cell, size // (2 if level == 0 else 8) + 4)]
             new = climb(signed, new, region, self.cell / 2)
             values = signed(new)[:, 0]
@@ -114,11 +116,8 @@ class Survey:
 
     def drifts(self, t: int, barriers: Function, c: float, slope: float) -> tuple[Array, Array]:
         """The height and drift at step `t` on many points, the worst included."""
-        layout, now, then = (
-            self.layout,
-            barriers.output(t),
-            barriers.output(min(t + 1, barriers.outputs - 1)),
-        )
+        layout, now = self.layout, barriers.output(t)
+        then = barriers.output(min(t + 1, barriers.outputs - 1))
         worst = self.ambiguity.worst(then)
 
         def measure(u: Array) -> tuple[Array, Array]:
@@ -126,9 +125,8 @@ class Survey:
             return height, worst(u) - height
 
         pooled, count = measure(self.pool), self.cuts.features.outputs // 2 + 8
-        new = self.pool[
-            worst_apart(self.pool, violation(layout, self.pool, *pooled, slope), self.cell, count)
-        ]
+        badness = violation(layout, self.pool, *pooled, slope)
+        new = self.pool[worst_apart(self.pool, badness, self.cell, count)]
         new = climb(
             lambda u: violation(layout, u, *measure(u), slope), new, layout.domain, self.cell / 2
         )

@@ -45,12 +45,8 @@ class Design:
         count = int(np.clip(len(self.u) // 40, 2, min(14 * self.u.shape[1], 32)))
         nearest = KDTree(self.u).query(even_points(count, self.u.shape[1]))[1]
         anchors = np.unique(self.u[nearest], axis=0)
-        return Recipe(
-            features,
-            (Weighting(anchors, np.ones(len(anchors))),) * steps,
-            self.risk,
-            self.noise_bound,
-        )
+        equal = Weighting(anchors, np.ones(len(anchors)))
+        return Recipe(features, (equal,) * steps, self.risk, self.noise_bound)
 
 # %% ../nbs/plumbing/design.ipynb #55b7f4c6
 class Regression:
@@ -95,7 +91,7 @@ class Regression:
         return at
 
     def tangent(self, u: Array, b: Array | None, multiple: float) -> Array:
-        """The margin at `u` as a linear function of the cells' levels, exact for the barrier `b`."""
+        """The margin at `u`, linear in the cells' levels and exact for the barrier `b`."""
         values, noise = self.features(u), np.ones(len(self.roots)) if b is None else self.noise(b)
         pooled = np.abs(((values @ self.blocks) * values).sum(axis=2)).T
         shares = pooled * (noise + 0.5 * noise.mean())  # no cell's noise may look free
@@ -124,6 +120,9 @@ def _reweighted(features: Function, old: Weighting, then: Function, design: Desi
     )
 
 # %% ../nbs/plumbing/design.ipynb #1d77897f
+_MILD = 0.02  # a p-value
+
+
 def richer_recipe(recipe: Recipe, step: int, rows: int) -> Recipe | None:
     """The recipe with `step` more degrees of polynomial features, if `rows` rows can carry them."""
     basis = recipe.features.basis
@@ -139,16 +138,13 @@ def adapted(recipe: Recipe, design: Design, barriers: Function, free: bool) -> R
     weightings = tuple(
         _reweighted(recipe.features, old, barriers.output(t), design) for t, old in steps
     )
-    recipe, y = (
-        replace(recipe, weightings=weightings),
-        increments(barriers, design.u, design.u_next),
-    )
-    if free:
-        recipe = replace(recipe, features=span(barriers.basis.dim, barriers.basis.degree))
-    while (
-        free
-        and (richer := richer_recipe(recipe, 1, len(y)))
-        and span_p_value(recipe, design.u, y) <= 0.02
-    ):
+    recipe = replace(recipe, weightings=weightings)
+    if not free:
+        return recipe
+    recipe = replace(recipe, features=span(barriers.basis.dim, barriers.basis.degree))
+    y = increments(barriers, design.u, design.u_next)
+    while (richer := richer_recipe(recipe, 1, len(y))) and span_p_value(
+        recipe, design.u, y
+    ) <= _MILD:
         recipe = richer
     return recipe

@@ -14,7 +14,8 @@ from .arrays import Array
 from .dynamics import FIT_ROWS, tune_lengths
 from .enclosure import Encloser, enclose
 from .features import eigenfeatures, grid_for
-from .functions import Basis, Function
+from .functions import Function
+from .least_squares import blocks
 from .sample import Sample
 
 # %% ../nbs/plumbing/embedded.ipynb #6c6193bd
@@ -27,11 +28,11 @@ def embed(length: Array, ridge: float, targets: Function, sample: Sample) -> Fun
     """x -> w(x)' targets(X+) for the low-rank k_x with these length scales."""
     features = _features(length)
     gram, moment = ridge * np.eye(features.outputs), np.zeros((features.outputs, targets.outputs))
-    for start in range(0, len(sample.u), 8192):
-        values = features(sample.u[start : start + 8192])
+    for rows in blocks(len(sample.u)):
+        values = features(sample.u[rows])
         gram += values.T @ values
-        moment += values.T @ targets(sample.u_next[start : start + 8192])
-    return features.combine(np.linalg.lstsq(gram, moment)[0])
+        moment += values.T @ targets(sample.u_next[rows])
+    return features.combine(np.asarray(np.linalg.lstsq(gram, moment)[0], dtype=float))
 
 # %% ../nbs/plumbing/embedded.ipynb #b3943011
 def tune_length(sample: Sample, barrier_length: Array) -> Array:

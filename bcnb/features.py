@@ -30,15 +30,14 @@ def eigenfeatures(grid: Grid, cutoff: float) -> Function:
     spectrum = reduce(np.kron, [np.maximum(v, 0) for v in values])
     kept = np.argsort(-spectrum, kind="stable")[: np.sum(spectrum > cutoff * spectrum.max())]
     alpha = spectrum[None, kept] ** -0.5
-    for factor, index in zip(
-        vectors, np.unravel_index(kept, [len(v) for v in values]), strict=True
-    ):
+    indices = np.unravel_index(kept, [len(v) for v in values])
+    for factor, index in zip(vectors, indices, strict=True):
         alpha = (alpha[:, None] * factor[None, :, index]).reshape(-1, len(kept))
     return Function(Basis(len(values), 0, grid), np.vstack([np.zeros(len(kept)), alpha]))
 
 
 def grid_for(length: Array, lower: Array, upper: Array) -> Grid:
-    """A grid on the box that is fine enough for these length scales."""
+    """A grid on the box that has 1.5 centres to a length scale, and four to spare."""
     spans = (upper - lower) / length
     counts = [1 if span < 1e-4 else math.ceil(1.5 * span) + 4 for span in spans]
     if max(counts) > 256 or math.prod(counts) > MAX_CENTRES:

@@ -42,7 +42,7 @@ class Region:
         return [normalised(g, self.dim) for g in self.inequalities]
 
     def contains(self, u: Array) -> Mask:
-        inside: Mask = ((self.lower <= u) & (u <= self.upper)).all(axis=1)
+        inside: Mask = np.all((self.lower <= u) & (u <= self.upper), axis=1)
         for g in self.constraints():
             inside &= g(u)[:, 0] >= 0
         return inside
@@ -64,9 +64,8 @@ class Frame:
 
     def __post_init__(self) -> None:
         shaped = self.centre.shape == self.scale.shape == (len(self.order),)
-        if not (
-            shaped and (self.scale > 0).all() and set(self.order) == set(range(len(self.order)))
-        ):
+        permuted = set(self.order) == set(range(len(self.order)))
+        if not (shaped and permuted and (self.scale > 0).all()):
             raise ValueError("a frame needs a centre, a positive scale and a place for each axis")
 
     @classmethod

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array
+from .least_squares import blocks
 from .limits import MAX_CENTRES, MAX_DEGREE, MAX_DIMENSION, MAX_MONOMIALS
 from .monomials import exponents, powers
 
@@ -31,7 +32,7 @@ def contract(tables: Sequence[Array], weights: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Gaussians of height 1, centred on the product of `axes`, with a length scale for each axis."""
+    """Gaussians of height 1 on the product of `axes`, with a length scale for each axis."""
 
     axes: tuple[Array, ...]
     length: Array
@@ -126,13 +127,13 @@ class Function:
 
     def __call__(self, x: Array) -> Array:
         basis, values = self.basis, np.empty((len(x), self.outputs))
-        for start in range(0, len(x), 4096):
-            block = x[start : start + 4096]
+        for rows in blocks(len(x), 4096):
+            block = x[rows]
             part = powers(block, exponents(basis.dim, basis.degree)) @ self.coef[: basis.monomials]
             if basis.grid is not None:
                 tables = [np.exp(-0.5 * t**2)[:, None] for t in basis.grid.offsets(block)]
                 part += contract(tables, self.coef[basis.monomials :])[:, :, 0]
-            values[start : start + 4096] = part
+            values[rows] = part
         return values
 
     @cached_property
@@ -144,4 +145,5 @@ class Function:
         product = contract([gram[None] for gram in self.basis.grid.grams()], alpha)[0]
         squares = np.array([math.fsum(terms) for terms in product * alpha.T])
         steps = sum(len(axis) + 8 for axis in self.basis.grid.axes)
-        return np.sqrt(squares + steps * 2.0**-52 * np.abs(alpha).sum(axis=0) ** 2)
+        norms: Array = np.sqrt(squares + steps * 2.0**-52 * np.abs(alpha).sum(axis=0) ** 2)
+        return norms

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -41,6 +42,8 @@ def _boxes(centres: Array, distance: Array, shape: Array) -> tuple[Array, Array,
 
 # %% ../nbs/plumbing/holes.ipynb #912e89e3
 SPARSE = 0.05
+_LARGE = 0.12  # a hole above this share is judged by all the rows, even on a grid
+_ALARM = 0.002  # the chance that uniform states show a hole
 
 
 def _density(tree: KDTree, probes: Array, distance: Array, shape: Array) -> Array:
@@ -53,29 +56,30 @@ def _density(tree: KDTree, probes: Array, distance: Array, shape: Array) -> Arra
         )
         share = _boxes(moved, distance, shape)[2]
         densities.append(np.ma.masked_where(share <= own / 4, count / np.maximum(share, 1e-12)))
-    return np.asarray(np.ma.median(np.ma.array(densities), axis=0).filled(np.inf))
+    median: Callable[..., np.ma.MaskedArray[Any, Any]] = np.ma.median  # NumPy leaves it untyped
+    return np.asarray(median(np.ma.array(densities), axis=0).filled(np.inf))
 
 
 def largest_hole(u: Array, needed: Callable[[Array], Mask], logged: bool = False) -> Hole:
     """The most surprising empty box in [-1, 1]^n, counting only points where data are `needed`."""
     dim, shapes, holes = u.shape[1], _shapes(u.shape[1]), []
     probes = fill(Region(-np.ones(dim), np.ones(dim)), min(4000, 24_000 // len(shapes)))
-    limit = math.log(len(probes) * len(shapes) / 0.002)
+    limit = math.log(len(probes) * len(shapes) / _ALARM)
     for shape in shapes:
         used = shape > 0
         states = (u * shape)[:, used]
         tree = KDTree(states)
         distance = tree.query((probes * shape)[:, used], p=np.inf)[0]
         lower, upper, shares = _boxes(probes, distance, shape)
-        top = np.argsort(-shares, kind="stable")[
-            : np.clip(np.sum(shares * len(u) > limit), 20, 500)
-        ]
+        suspects = np.clip(np.sum(shares * len(u) > limit), 20, 500)
+        top = np.argsort(-shares, kind="stable")[:suspects]
         inner = lower[top, None] + (upper - lower)[top, None] * (even_points(48, dim) + 1) / 2
         empty = shares[top] * needed(inner.reshape(-1, dim)).reshape(len(top), -1).mean(axis=1)
-        density = _density(tree, probes[top], distance[top], shape)
+        density = _density(tree, probes[top], distance[top], shape) * (1 if logged else 2)
+        # Irrational weights give distinct positions distinct sums.
         distinct = len(np.unique(states @ np.sqrt(np.arange(2, used.sum() + 2))))
-        counts = np.where(empty < SPARSE, np.minimum(density * (2 - logged), distinct), distinct)
-        excess = empty * np.where(empty < 0.12, counts, len(u)) / limit
+        counts = np.where(empty < SPARSE, np.minimum(density, distinct), distinct)
+        excess = empty * np.where(empty < _LARGE, counts, len(u)) / limit
         best, row = excess.argmax(), top[excess.argmax()]
         holes.append(Hole(lower[row], upper[row], float(empty[best]), float(excess[best])))
     return max(holes, key=lambda hole: hole.excess)
@@ -86,7 +90,7 @@ def covered_box(u: Array, keep: Region) -> tuple[Array, Array] | None:
     box = np.array([np.minimum(u.min(axis=0), keep.lower), np.maximum(u.max(axis=0), keep.upper)])
 
     def within(corners: Array) -> Array:
-        return u[((corners[0] <= u) & (u <= corners[1])).all(axis=1)]
+        return np.compress(((corners[0] <= u) & (u <= corners[1])).all(axis=1), u, axis=0)
 
     for _ in range(30):
         middle, half = box.mean(axis=0), (box[1] - box[0]) / 2

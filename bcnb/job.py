@@ -53,7 +53,8 @@ class Job:
     def may_search(self, deadline: float) -> bool:
         """Whether there is time for another search. The first one always starts."""
         late = self.searches > 0 and time.monotonic() > deadline
-        self.out_of_time, self.searches = self.out_of_time or late, self.searches + 1
+        self.out_of_time |= late
+        self.searches += 1
         return not late
 
     def scaled(self, lengths: Array) -> Array:
@@ -64,8 +65,10 @@ class Job:
     def model(self) -> Model | None:
         """The user's k_x as features in scaled coordinates."""
         kernel = self.options.kernel
-        if kernel is None or isinstance(kernel, PolynomialKernel):
-            return None if kernel is None else Model(kernel.degree)
+        if kernel is None:
+            return None
+        if isinstance(kernel, PolynomialKernel):
+            return Model(kernel.degree)
         return Model(1, tuple(self.scaled(np.asarray(kernel.length_scale)).tolist()))
 
     def proved(

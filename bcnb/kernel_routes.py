@@ -24,6 +24,7 @@ from .sos import NoBarrier
 # %% ../nbs/plumbing/kernel_routes.ipynb #dcd3ad62
 GRIDS = {1: (14, 24), 2: (12, 20), 3: (5, 7), 4: (4,)}
 MOST_UNKNOWNS = 1500
+_FEW_UNKNOWNS = 300
 
 
 def _rungs(job: Job, may_vary: bool) -> list[tuple[int, bool]]:
@@ -36,11 +37,13 @@ def _rungs(job: Job, may_vary: bool) -> list[tuple[int, bool]]:
             f"kernel barriers take at most 4 dimensions and {MOST_UNKNOWNS:,} coefficients, not "
             f"{dim} and {unknowns:,}; lower centres or use method band"
         )
-    small = [k for k in counts if k**dim * copies <= 300 and may_vary and asked is not False]
-    varying = [(k, True) for k in small[-1:] or counts[: bool(asked)]]
-    return varying if asked else [(k, False) for k in counts] + varying
+    allowed = may_vary and asked is not False
+    small = [k for k in counts if allowed and k**dim * copies <= _FEW_UNKNOWNS]
+    if asked:
+        return [(small[-1] if small else counts[0], True)]
+    return [(k, False) for k in counts] + [(k, True) for k in small[-1:]]
 
-
+# %% ../nbs/plumbing/kernel_routes.ipynb #3bc06bcc
 def _ladder(
     job: Job,
     rungs: list[tuple[int, bool]],
@@ -55,7 +58,8 @@ def _ladder(
             break
         job.announce(f"designing a {'time-varying ' * varying}barrier of {count**dim} Gaussians")
         try:
-            yield (outcome := attempt(layout, barrier_features(layout.hull, count), varying))
+            outcome = attempt(layout, barrier_features(layout.hull, count), varying)
+            yield outcome
             risk = 1 - outcome.probability
         except NoBarrier as setback:
             job.setbacks.append(f"{count**dim} centres: {setback}")
@@ -78,17 +82,16 @@ def _details(job: Job, barriers: Function) -> dict[str, Any]:
 # %% ../nbs/plumbing/kernel_routes.ipynb #16da0287
 def additive_route(job: Job, dynamics: Dynamics, risk: float, deadline: float) -> Iterator[Outcome]:
     """Kernel barriers under the additive-noise model."""
-    rungs, spans = (
-        _rungs(job, may_vary=True),
-        [m.features(job.problem.dim) for m in dynamics.models],
-    )
+    rungs = _rungs(job, may_vary=True)
+    share = risk / len({count for count, _ in rungs})
+    spans = [m.features(job.problem.dim) for m in dynamics.models]
     names = {
         "squared-exponential" if m.length else f"polynomial of degree {m.degree}"
         for m in dynamics.models
     }
 
     def attempt(layout: Layout, features: Function, varying: bool) -> Outcome:
-        model = Additive.fit(spans, job.sample, _grid(features), risk / len(dict(rungs)))
+        model = Additive.fit(spans, job.sample, _grid(features), share)
         found = search_kernel(
             layout, job.problem.horizon, features, AdditiveSet(model, features), deadline, varying
         )
@@ -104,11 +107,8 @@ def kernel_route(job: Job, deadline: float) -> Iterator[Outcome]:
 
     def attempt(layout: Layout, features: Function, varying: bool) -> Outcome:
         length = np.array(model.length) if model else tune_length(sample, _grid(features).length)
-        ridge = (
-            tune_ridge(length, features, sample)
-            if job.options.ridge is None
-            else float(job.options.ridge)
-        )
+        given = job.options.ridge
+        ridge = tune_ridge(length, features, sample) if given is None else float(given)
         bumps = Function(features.basis, np.eye(features.basis.size)[:, 1:])
         ball = EmbeddedSet(embed(length, ridge, bumps, sample), features, epsilon)
         found = search_kernel(layout, job.problem.horizon, features, ball, deadline)

@@ -18,7 +18,7 @@ from .taylor import ROUNDING
 # %% ../nbs/plumbing/noise.ipynb #ab560403
 def _coordinates(w: Array, along: int | None = None) -> Array:
     """Coordinates of k(w, .), or of its derivative `along` an axis."""
-    order = {1: 80, 2: 22, 3: 8}.get(w.shape[1], 5)
+    order = {1: 80, 2: 22, 3: 8}.get(w.shape[1], 5)  # at most a few hundred coordinates
     table, k = exponents(w.shape[1], order), np.arange(order + 1)
     values = np.ones((len(w), len(table)))
     for d, t in enumerate(w.T[:, :, None]):
@@ -30,6 +30,7 @@ def _coordinates(w: Array, along: int | None = None) -> Array:
 
 
 def _left_out(coordinates: Array, square: float = 1.0) -> Array:
+    """The norm beyond these coordinates, of an element whose squared norm is `square`."""
     rest: Array = np.sqrt(np.maximum(square - (coordinates**2).sum(axis=-1), 0) + 1e-14)
     return rest
 
@@ -60,10 +61,8 @@ def _shifted(function: Function, weights: Array) -> Function:
     """y -> the sum over the lattice of weights[s] * g(y + s), with g the Gaussian part."""
     grid, shape = function.basis.grid, weights.shape[:-1]
     assert grid is not None
-    sizes, pairs = (
-        [len(axis) for axis in grid.axes],
-        zip(grid.axes, _lattice(grid, shape), strict=True),
-    )
+    sizes = [len(axis) for axis in grid.axes]
+    pairs = zip(grid.axes, _lattice(grid, shape), strict=True)
     axes = tuple(np.linspace(z[0] - s[-1], z[-1] - s[0], 2 * len(z) + len(s) - 2) for z, s in pairs)
     coef = np.zeros((*map(len, axes), weights.shape[-1]))
     for index in np.ndindex(shape):
@@ -129,37 +128,28 @@ class NoiseLaw:
         base = smoothed(features, self.sigma)
         if self.weights is None or base.basis.grid is None:
             return base(y)
-        flat, shifts = (
-            self.weights.reshape(-1, self.weights.shape[-1]),
-            _lattice(base.basis.grid, self.weights.shape[:-1]),
-        )
+        grid, shape = base.basis.grid, self.weights.shape[:-1]
+        flat = self.weights.reshape(-1, self.weights.shape[-1])
         mix = flat[:, 0] + (np.zeros((len(y), 1)) if z is None else z @ flat[:, 1:].T)
-        values = mix.reshape(len(y), *self.weights.shape[:-1])
-        for t, s, length in zip(
-            base.basis.grid.offsets(y), shifts, base.basis.grid.length, strict=True
-        ):
-            values = np.einsum(
-                "ms...,msc->m...c", values, np.exp(-0.5 * (t[:, None] + s[:, None] / length) ** 2)
-            )
+        values = mix.reshape(len(y), *shape)
+        for t, s, length in zip(grid.offsets(y), _lattice(grid, shape), grid.length, strict=True):
+            bumps = np.exp(-0.5 * (t[:, None] + s[:, None] / length) ** 2)
+            values = np.einsum("ms...,msc->m...c", values, bumps)
         result: Array = values.reshape(len(y), len(base.coef) - 1) @ base.coef[1:]
         return result
 
 # %% ../nbs/plumbing/noise.ipynb #89130b68
 def _around_normal(w: Array, variances: Array, risk: float) -> float:
-    s, (nodes, masses) = (
-        w.std(axis=0),
-        np.polynomial.hermite_e.hermegauss({1: 100, 2: 30}.get(w.shape[1], 8)),
-    )
-    normal = _product([masses / masses.sum()] * len(s)).prod(axis=1) @ _coordinates(
-        _product([nodes] * len(s)) * s
-    )
-    psi = _coordinates(w)
+    s, dim = w.std(axis=0), w.shape[1]
+    nodes, masses = np.polynomial.hermite_e.hermegauss({1: 100, 2: 30}.get(dim, 8))
+    chances = _product([masses / masses.sum()] * dim).prod(axis=1)
+    normal, psi = chances @ _coordinates(_product([nodes] * dim) * s), _coordinates(w)
     left_out = _left_out(psi).mean() + _left_out(normal, float(np.prod(1 + 2 * s**2) ** -0.5))
     return float(np.linalg.norm(psi.mean(axis=0) - normal) + _ball(variances, risk) + left_out)
 
-
+# %% ../nbs/plumbing/noise.ipynb #164a9e88
 def fit_noise(residuals: Array, grid: Grid, risk: float) -> NoiseLaw:
-    """A set that holds the noise's embedding, in the RKHS of `grid`, but with probability `risk`."""
+    """A set that misses the noise's embedding, in the RKHS of `grid`, with probability `risk`."""
     w, dim = residuals / grid.length, residuals.shape[1]
     variances, directions = _sampling_error(w)
     ball = NoiseLaw(residuals.std(axis=0), None, _around_normal(w, variances, risk))
@@ -173,7 +163,7 @@ def fit_noise(residuals: Array, grid: Grid, risk: float) -> NoiseLaw:
     targets = np.column_stack(
         [psi.mean(axis=0), kappa * directions[:, :rank] * np.sqrt(variances[:rank])]
     )
-    weights = np.linalg.lstsq(atoms.T, targets, rcond=1e-5)[0]
+    weights = np.asarray(np.linalg.lstsq(atoms.T, targets, rcond=1e-5)[0], dtype=float)
     miss, lost = atoms.T @ weights - targets, _left_out(atoms) @ np.abs(weights)
     radius = (
         np.linalg.norm(miss[:, 0])
@@ -182,8 +172,6 @@ def fit_noise(residuals: Array, grid: Grid, risk: float) -> NoiseLaw:
         + np.linalg.norm(lost[1:])
     )
     radius += _ball(variances[rank:], risk / 2) + _left_out(psi).mean()
-    return (
-        NoiseLaw(np.zeros(dim), weights.reshape(*shape, -1), float(radius))
-        if radius < ball.radius / 2
-        else ball
-    )
+    if radius < ball.radius / 2:
+        return NoiseLaw(np.zeros(dim), weights.reshape(*shape, -1), float(radius))
+    return ball

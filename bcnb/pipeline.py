@@ -43,8 +43,14 @@ from .sos import NoBarrier
 
 # %% ../nbs/plumbing/pipeline.ipynb #570203c6
 ADVICE = {
-    "independence": "The state is not Markov as measured: look for a missing state, sensor noise, filtering or overlapping pairs, or try a longer stride",
-    "jumps": "So few cases do not show how often, where and how far it jumps: leave that region out of the domain, or record many more",
+    "independence": (
+        "The state is not Markov as measured: look for a missing state, sensor noise, filtering "
+        "or overlapping pairs, or try a longer stride"
+    ),
+    "jumps": (
+        "So few cases do not show how often, where and how far it jumps: leave that region out "
+        "of the domain, or record many more"
+    ),
     "noise bound": "State a larger bound, or none",
 }
 
@@ -57,7 +63,8 @@ def _examine(job: Job, dynamics: Dynamics) -> tuple[list[Finding], str | None]:
     if bound is not None:
         tests.append(within_bound(problem, sample, dynamics, job.scaled(bound)))
     causes = [
-        f"The test of {test.name} failed: {test.detail}. {ADVICE.get(test.name) or suggest_domain(problem, sample)}."
+        f"The test of {test.name} failed: {test.detail}. "
+        f"{ADVICE.get(test.name) or suggest_domain(problem, sample)}."
         for test in tests
         if not test.passed
     ]
@@ -80,14 +87,13 @@ def _outcomes(job: Job, dynamics: Dynamics, tests: list[Finding], end: float) ->
     options, dim = job.options, job.problem.dim
     methods = options.methods[::-1] if dim <= 2 else options.methods[: 2 if dim == 3 else 1]
     risk = (1 - (options.confidence or 0)) / len(methods)
+    band_risk = risk if options.guarantee == "calibrated" else None
     for index, method in enumerate(methods):
         now = time.monotonic()
         deadline = now + (end - now) / (len(methods) - index)
         try:
             if method == "band":
-                yield from band_route(
-                    job, risk if options.guarantee == "calibrated" else None, deadline
-                )
+                yield from band_route(job, band_risk, deadline)
             elif index and job.risk < 5 * GOOD:
                 break
             elif method == "kernel":
@@ -178,8 +184,8 @@ def run(
         result = _by_the_paper(job, blank, x, x_next)
     elif most_features(blank.n_samples) <= problem.dim:
         reason = (
-            f"There are too few samples: {blank.n_samples} transitions start in the domain, and even "
-            f"a linear model needs {10 * problem.dim + 10}. Record more transitions."
+            f"There are too few samples: {blank.n_samples} transitions start in the domain, "
+            f"and even a linear model needs {10 * problem.dim + 10}. Record more transitions."
         )
         return replace(blank, reason=reason, details={"blame": "samples"})
     else:

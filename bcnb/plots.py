@@ -111,7 +111,9 @@ def _draw_map(ax: Axes, mesh: Sequence[Array], values: Array, label: str, **look
 def _draw_maps(panels: Sequence[Axes], cert: Certificate, view: Slice, t: int) -> None:
     mesh, states = view.grid(241)
     heights, margins = (v.reshape(mesh[0].shape) for v in _heights_and_margins(cert, states, t))
-    blues = LinearSegmentedColormap.from_list("", ["white", to_rgba(COLORS["barrier"], 0.45)])
+    blues = LinearSegmentedColormap.from_list(
+        "", [to_rgba("white"), to_rgba(COLORS["barrier"], 0.45)]
+    )
     _draw_map(panels[0], mesh, heights, "barrier B", cmap=blues, vmin=min(0, heights.min()))
     for level, color, label in _levels(cert):
         if heights.min() < (outline := level * (1 - 1e-3)) < heights.max():

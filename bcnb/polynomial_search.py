@@ -42,17 +42,16 @@ class _Program:
         first = self.eta * np.eye(basis.size)[0] - self.b[0]
         self.at_first = [Nonnegative(first, basis, region) for region in design.layout.initial]
         mean = basis(fill(design.layout.hull, 200)).mean(axis=0)
-        self.steps = min(design.horizon, 1e4)
+        self.steps = min(design.horizon, 1e4)  # the weight of c, finite for any horizon
         self.cost = self.eta + self.steps * self.c + 3e-5 * cp.sum(self.b @ mean) / count
         self.fixed = [c.constraint for c in self.everywhen + self.at_first] + [self.eta <= TRIVIAL]
         self.fixed.append(self.c >= (0 if math.isfinite(design.horizon) else -1e-6))
 
     def witnesses(self) -> tuple[Witness, ...]:
-        """For each step the hull and the unsafe regions, and after those of step 0 the initial ones."""
-        later = [(c, t) for t in range(1, self.b.shape[0]) for c in self.everywhen]
-        return tuple(
-            c.witness(t) for c, t in [(c, 0) for c in self.everywhen + self.at_first] + later
-        )
+        """For each step the hull and the unsafe regions; step 0 ends with the initial ones."""
+        first = [c.witness(0) for c in self.everywhen + self.at_first]
+        later = [c.witness(t) for t in range(1, self.b.shape[0]) for c in self.everywhen]
+        return (*first, *later)
 
 # %% ../nbs/plumbing/polynomial_search.ipynb #f26efb7a
 def _round(
@@ -72,7 +71,9 @@ def _round(
     constraints = list(program.fixed)
     if multiple := design.margin(fits[0].features.outputs, steps):
         levels = cp.Variable(steps * len(fits[0].roots))
-        noise = sparse.block_diag([sparse.csr_array(np.vstack(fit.roots)) for fit in fits]) @ then
+        noise = (
+            sparse.block_diag([sparse.csr_array(np.concatenate(fit.roots)) for fit in fits]) @ then
+        )
         constraints.append(cp.SOC(levels, cp.reshape(noise, (levels.size, -1), order="C"), axis=1))
         rows = [
             fit.tangent(u, last.coef[:, t + ahead] if last else None, multiple)
@@ -91,11 +92,8 @@ def _survey(
     design: Design, fit: Regression, barriers: Function, t: int, pool: Array, slope: float
 ) -> tuple[Array, Array, Array]:
     """The worst points for step `t`, and the barrier's height and drift on those and the pool."""
-    then, layout, basis = (
-        barriers.coef[:, [min(t + 1, barriers.outputs - 1)]],
-        design.layout,
-        barriers.basis,
-    )
+    layout, basis = design.layout, barriers.basis
+    then = barriers.coef[:, [min(t + 1, barriers.outputs - 1)]]
     now, expected = barriers.output(t), fit.expected.combine(then)
     multiple = design.margin(fit.features.outputs, max(barriers.outputs - 1, 1))
     margin = fit.margin(then[:, 0], multiple)
@@ -130,7 +128,8 @@ def search_polynomial(
     program, progress = _Program(design, basis, steps + time_varying), Progress(rival=rival)
     pool = fill(layout.domain, min(500 * dim**2, 4000))
     points, barriers = [safe_points(layout, 8 * basis.size + 20)] * steps, None
-    fits, found = [Regression(recipe, 0, basis, design)] * steps, list[tuple[Candidate, Recipe]]()
+    fits = [Regression(recipe, 0, basis, design)] * steps
+    found: list[tuple[Candidate, Recipe]] = []
     while not found or (progress.goes_on and time.monotonic() < deadline):
         try:
             barriers = _round(program, fits, barriers, points, progress.slope)

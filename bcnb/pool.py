@@ -21,7 +21,8 @@ from .witness import Witness
 def fill(region: Region, count: int) -> Array:
     """About `count` points of `region`, its boundary included; its whole box if it is too thin."""
     dim = region.dim
-    s = np.clip(even_points(count, dim) * (1.01 + min(1.5 * count ** (-1 / dim), 0.4)), -1, 1)
+    stretch = 1.01 + min(1.5 * count ** (-1 / dim), 0.4)  # pushes the outer layer onto the faces
+    s = np.clip(even_points(count, dim) * stretch, -1, 1)
     s = np.vstack([list(itertools.product((-1, 1), repeat=dim))[: count // 2], s])
     u = np.clip(
         region.lower + (s + 1) / 2 * (region.upper - region.lower), region.lower, region.upper
@@ -41,7 +42,8 @@ def fill(region: Region, count: int) -> Array:
 def worst_apart(u: Array, badness: Array, cell: float, count: int) -> Indices:
     """The rows of up to `count` of the worst points, no two in one cell of side `cell`."""
     order = np.argsort(-badness.ravel(), kind="stable")[: 40 * count]
-    first = np.unique(np.floor(u[order] / cell + 0.37), axis=0, return_index=True)[1]
+    cells = np.floor(u[order] / cell + 0.37)  # the shift keeps round numbers off the cells' faces
+    first = np.unique(cells, axis=0, return_index=True)[1]
     return order[np.sort(first)[:count]]
 
 

@@ -96,7 +96,8 @@ def _set_lemmas(
             polynomial = from_coefficients(signed.coef[:, 0], region.dim)
             bound = round_down(next(supplied).lower_bound(polynomial, region))
             # The room lets the conditions hold for the barrier in floating point too.
-            return bound - 1e-11 * (claim is None) * float(np.abs(signed.coef).sum())
+            room = 1e-11 * float(np.abs(signed.coef).sum()) if claim is None else 0.0
+            return bound - room
         negated = enclose(Function(signed.basis, -signed.coef))
         return -proved_maximum(negated, region, None if claimed is None else -claimed, tolerance)
 

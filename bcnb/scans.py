@@ -14,13 +14,14 @@ from scipy.spatial import KDTree
 
 from .arrays import Array
 from .functions import Function
+from .least_squares import blocks
 
 # %% ../nbs/plumbing/scans.ipynb #880d11d4
 def local_scale(u: Array, residuals: Array) -> Array:
     """A robust noise level for each row and column of `residuals`."""
     count = int(np.clip(len(u) // 150, 1, 100))
     anchors = u[np.linspace(0, len(u) - 1, 20 * count).astype(int)]
-    for _ in range(3):
+    for _ in range(3):  # k-means on 20 rows for each anchor; every 20th row is an anchor
         cells = KDTree(anchors[::20]).query(anchors)[1]
         anchors[::20] = [
             anchors[cells == k].mean(axis=0) if k in cells else anchors[0] for k in range(count)
@@ -34,22 +35,19 @@ def local_scale(u: Array, residuals: Array) -> Array:
 
 # %% ../nbs/plumbing/scans.ipynb #8e40a928
 def fit_p_value(features: Function, richer: Function, u: Array, y: Array, weights: Array) -> float:
-    """The p-value, adjusted for the columns of `y`, of "`richer` explains no more than `features`"."""
+    """The p-value that `richer` explains no more than `features`, adjusted for `y`'s columns."""
     root, p = np.sqrt(weights / weights.mean())[:, None], features.outputs
 
-    def blocks() -> Iterator[tuple[Array, Array]]:
-        for rows in (slice(start, start + 20_000) for start in range(0, len(u), 20_000)):
+    def weighted() -> Iterator[tuple[Array, Array]]:
+        for rows in blocks(len(u), 20_000):
             yield features(u[rows]) * root[rows], np.hstack([y[rows], richer(u[rows])]) * root[rows]
 
-    moments = sum(base.T @ np.hstack([base, rest]) for base, rest in blocks())
+    moments = sum(base.T @ np.hstack([base, rest]) for base, rest in weighted())
     beta = np.linalg.lstsq(np.asarray(moments)[:, :p], np.asarray(moments)[:, p:])[0]
     k, extra = y.shape[1], richer.outputs
-    scores, covariances, gram = (
-        np.zeros((k, extra)),
-        np.zeros((k, extra, extra)),
-        np.zeros((extra, extra)),
-    )
-    for base, rest in blocks():
+    scores, covariances = np.zeros((k, extra)), np.zeros((k, extra, extra))
+    gram = np.zeros((extra, extra))
+    for base, rest in weighted():
         left = rest - base @ beta
         gram += left[:, k:].T @ left[:, k:]
         for j in range(k):
@@ -91,15 +89,13 @@ def worst_patch(
         k, total, squares, allowed = (
             np.bincount(cells, w) for w in (None, z, z * z, slack + 0 * z)
         )
-        variance = np.maximum(
-            k, (squares - total**2 / np.maximum(k, 1)) * (1 + 3 / np.maximum(k, 1))
-        )
+        count = np.maximum(k, 1)
+        variance = np.maximum(k, (squares - total**2 / count) * (1 + 3 / count))
         limit = np.sqrt(2 * log * variance) + (skew + 0.5) * log / 3
         scores = np.where(k >= 5, ((total if upward else np.abs(total)) - allowed) / limit, 0)
         if scores.max() > worst:
             corner = np.array(np.unravel_index(scores.argmax(), shape)) - shift
             worst, box = float(scores.max()), (-np.ones(dim), np.ones(dim))
-            box[0][picked], box[1][picked] = np.clip(
-                2 * np.array([corner, corner + 1]) / bins - 1, -1, 1
-            )
+            ends = 2 * np.array([corner, corner + 1]) / bins - 1
+            box[0][picked], box[1][picked] = np.clip(ends, -1, 1)
     return worst, box

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,7 +26,7 @@ from .text import quoted
 _LARGEST = 1e100
 
 
-def is_integer(value: object) -> bool:
+def is_integer(value: object) -> TypeGuard[int]:
     """Whether `value` is an integer of Python or NumPy, and not a Boolean."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
@@ -36,10 +36,11 @@ def _number(value: Any, name: str, infinite: bool = False) -> float:
         raise ValueError(f"{name} must be a number, not {quoted(value)}")
     if value != value:
         raise ValueError(f"{name} is NaN; it must be a number")
+    plain: Any = value.item() if isinstance(value, np.generic) else value
     if value in (-math.inf, math.inf):
         if not infinite:
             raise ValueError(f"{name} is infinite; it must be a finite number")
-    elif abs(value.item() if isinstance(value, np.generic) else value) > _LARGEST:
+    elif abs(plain) > _LARGEST:
         raise ValueError(f"{name} is larger in size than {_LARGEST:g}; use other units")
     return float(value) + 0.0
 

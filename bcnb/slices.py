@@ -116,7 +116,7 @@ def check_axis(axis: object, dim: int, name: str = "axis") -> int:
     """Return `axis` if it is the number of a coordinate."""
     if not is_integer(axis) or axis not in range(dim):
         raise ValueError(f"{name} must be a number from 0 to {dim - 1}, not {quoted(axis)}")
-    return range(dim).index(axis)
+    return int(axis)
 
 
 def choose_slice(
