@@ -52,7 +52,8 @@ class Additive:
     @classmethod
     def fit(cls, spans: Sequence[Function], sample: Sample, grid: Grid, risk: float) -> "Additive":
         rows = sample.shuffle[:FIT_ROWS]
-        u, targets, share = sample.u[rows], sample.u_next[rows], risk / 2 / len(spans)
+        u, targets = sample.u[rows], sample.u_next[rows]
+        share = risk / 2 / len(spans)  # the coordinates' bands share one half of the risk
         bands = (mean_band(f, u, y, share) for f, y in zip(spans, targets.T, strict=True))
         means, widths = zip(*bands, strict=True)
         inflation = [math.sqrt(len(u) / (len(u) - f.outputs)) for f in spans]
@@ -66,11 +67,11 @@ class Additive:
 
     def encloser(self, barriers: Function, t: int) -> Encloser:
         then = barriers.output(min(t + 1, barriers.outputs - 1))
-        (expected, spread), rest = self.noise.expectation(then), self.noise.rest(then)
-        now, parts = (
-            enclose(barriers.output(t)),
-            [enclose(expected), *([enclose_length(spread)] if spread else [])],
-        )
+        expected, spread = self.noise.expectation(then)
+        rest = self.noise.rest(then)
+        now, parts = enclose(barriers.output(t)), [enclose(expected)]
+        if spread is not None:
+            parts.append(enclose_length(spread))
         means, widths = list(map(enclose, self.means)), list(map(enclose_length, self.widths))
 
         def outer(y: Array, r: Array) -> Enclosure:
@@ -78,9 +79,8 @@ class Additive:
 
         def on_cells(x: Array, r: Array) -> Enclosure:
             slack = np.column_stack([width(x, r).upper for width in widths])
-            return (_compose(outer, [mean(x, r) for mean in means], slack) - now(x, r)).scaled(
-                1, rest
-            )
+            after = _compose(outer, [mean(x, r) for mean in means], slack)
+            return (after - now(x, r)).scaled(1, shift=rest)
 
         return on_cells
 
@@ -108,8 +108,10 @@ class AdditiveSet:
         return self.model.noise.radius
 
     def _corner(self, expected: Function, u: Array) -> tuple[Array, Array]:
-        (mean, slack), dim = self.model.reach(u), u.shape[1]
-        places = mean + np.array(list(itertools.product((-1, 1), repeat=dim)))[:, None] * slack
+        dim = u.shape[1]
+        mean, slack = self.model.reach(u)
+        signs = np.array(list(itertools.product((-1, 1), repeat=dim)))
+        places = mean + signs[:, None] * slack
         values = expected(places.reshape(-1, dim)).reshape(2**dim, -1)
         return places[values.argmax(axis=0), np.arange(len(u))], values.max(axis=0)
 
@@ -128,5 +130,7 @@ class AdditiveSet:
             return noise.gradient(self.features, self.model.reach(u)[0], None)
         expected, spread = noise.expectation(barrier)
         y = self._corner(expected, u)[0]
-        z = spread and spread(y) / (np.linalg.norm(spread(y), axis=1, keepdims=True) + 1e-300)
+        if spread is None:
+            return noise.gradient(self.features, y, None)
+        z = spread(y) / (np.linalg.norm(spread(y), axis=1, keepdims=True) + 1e-300)
         return noise.gradient(self.features, y, z)

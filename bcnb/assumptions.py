@@ -47,10 +47,10 @@ def _describe(problem: Problem, corners: tuple[tuple[float, ...], ...]) -> str:
     parts, widths = [], problem.domain.upper - problem.domain.lower
     for name, low, high, width in zip(problem.states, *corners, widths, strict=True):
         digits = 3 + max(0, math.ceil(math.log10(max(abs(low), abs(high), width) / width)))
-        span_text = (
-            f"≈ {low:.{digits}g}" if low == high else f"in [{low:.{digits}g}, {high:.{digits}g}]"
-        )
-        parts.append(f"{name} {span_text}")
+        if low == high:
+            parts.append(f"{name} ≈ {low:.{digits}g}")
+        else:
+            parts.append(f"{name} in [{low:.{digits}g}, {high:.{digits}g}]")
     return ", ".join(parts)
 
 
@@ -66,9 +66,8 @@ def coverage(problem: Problem, sample: Sample) -> Finding:
     u, frame = sample.u[sample.shuffle[: SCAN_ROWS // 2]], sample.frame
     hole = largest_hole(u, lambda v: ~problem.is_unsafe(frame.to_user(v)), sample.runs is not None)
     if hole.excess <= 1:
-        return Finding(
-            "coverage", True, f"the largest empty box found is {hole.share:.2%} of the domain"
-        )
+        detail = f"the largest empty box found is {hole.share:.2%} of the domain"
+        return Finding("coverage", True, detail)
     detail = f"there are no data in a box that is {hole.share:.1%} of the domain"
     return _failure("coverage", detail, problem, sample, (hole.lower, hole.upper))
 
@@ -77,13 +76,14 @@ def suggest_domain(problem: Problem, sample: Sample) -> str:
     """A sentence that names a smaller domain that the data cover, or says that there is none."""
     domain = sample.frame.region(problem.domain)
     starts = [sample.frame.region(piece, domain) for piece in problem.initial]
-    keep = Region(
-        np.min([r.lower for r in starts], axis=0), np.max([r.upper for r in starts], axis=0)
-    )
+    lower = np.min([start.lower for start in starts], axis=0)
+    upper = np.max([start.upper for start in starts], axis=0)
+    keep = Region(lower, upper)
     box = covered_box(sample.u[sample.shuffle[:FIT_ROWS]], keep)
     if box is None:
         return "No box around the initial set is covered either: record data there"
-    return f"Record data there, or use a domain that is covered: {_describe(problem, _corners(sample, *box))}"
+    covered = _describe(problem, _corners(sample, *box))
+    return f"Record data there, or use a domain that is covered: {covered}"
 
 # %% ../nbs/11_assumptions.ipynb #f13fc501
 def standardised(sample: Sample, dynamics: Dynamics) -> Array:
@@ -124,14 +124,12 @@ def _tail_p_value(sizes: Array, leeway: float) -> tuple[float, int]:
 
 def jumps(problem: Problem, sample: Sample, z: Array) -> Finding:
     """Do a few transitions lie far beyond the noise of all the others?"""
-    (p_value, count), d = min(
-        (_tail_p_value(np.abs(column), 1.5), d) for d, column in enumerate(z.T)
-    )
+    by_state = [(_tail_p_value(np.abs(column), leeway=1.5), d) for d, column in enumerate(z.T)]
+    (p_value, count), d = min(by_state)
     sizes = np.abs(z[:, d])
     if p_value * problem.dim > ALARM:
-        return Finding(
-            "jumps", True, f"the largest residual is {np.abs(z).max():.1f} times the noise"
-        )
+        detail = f"the largest residual is {np.abs(z).max():.1f} times the noise"
+        return Finding("jumps", True, detail)
     far = sample.u[sizes >= min(np.sort(sizes)[-count], max(8, sizes.max() / 2))]
     detail = (
         f"in {len(far)} of the transitions, {problem.states[sample.frame.order[d]]} jumps by up to "
@@ -155,11 +153,8 @@ def _richer_than(features: Function, degree: int, rows: int) -> Function:
     dim = features.basis.dim
     while math.comb(dim + degree, dim) < features.outputs:
         degree += 1
-    allowed = [
-        d
-        for d in range(1, min(degree + 2, MAX_DEGREE) + 1)
-        if math.comb(dim + d, d) <= min(rows / 4, 300)
-    ]
+    highest, most = min(degree + 2, MAX_DEGREE), min(rows / 4, 300)
+    allowed = [d for d in range(1, highest + 1) if math.comb(dim + d, d) <= most]
     return span(dim, max(allowed, default=1))
 
 
@@ -185,9 +180,8 @@ def noise_fit(problem: Problem, sample: Sample, dynamics: Dynamics) -> Finding:
     for d, loud in enumerate((rest > np.quantile(rest, 0.75, axis=0) + math.log(2)).T):
         score, box = worst_patch(u, (loud - 0.2) / 0.4, ALARM / dim, upward=True)
         if score > 1:
-            detail = (
-                f"the noise in {problem.states[sample.frame.order[d]]} is far larger in one patch"
-            )
+            name = problem.states[sample.frame.order[d]]
+            detail = f"the noise in {name} is far larger in one patch"
             return _failure("smooth noise", detail, problem, sample, box)
     return Finding("smooth noise", True, "the size of the noise changes gradually, if at all")
 
@@ -197,9 +191,8 @@ def span_p_value(recipe: Recipe, u: Array, y: Array) -> float:
     features = recipe.features
     richer = _richer_than(features, features.basis.degree, len(u))
     steps = enumerate(recipe.weightings)
-    return min(
-        1.0, *(y.shape[1] * fit_p_value(features, richer, u, y[:, [t]], w(u)) for t, w in steps)
-    )
+    p_values = [fit_p_value(features, richer, u, y[:, [t]], weight(u)) for t, weight in steps]
+    return min(1.0, *(y.shape[1] * p_value for p_value in p_values))
 
 
 def drift_fit(problem: Problem, sample: Sample, barriers: Function, band: Band) -> list[Finding]:
@@ -214,18 +207,17 @@ def drift_fit(problem: Problem, sample: Sample, barriers: Function, band: Band) 
     u, rest = u[rows], y[rows] - band.mean(u[rows])
     scale, heights = local_scale(u, rest) + QUIET / 100, barriers(u)
     for t in range(y.shape[1]):
-        slack, low = band.terms(barriers, u, t)[1] / 2 / scale[:, t], heights[:, t] < 1
-        z = (rest[:, t] / scale[:, t])[low]
-        score, box = (
-            worst_patch(u[low], z, ALARM / y.shape[1], slack[low]) if low.any() else (0, None)
-        )
+        low = heights[:, t] < 1  # the drift matters only below gamma, which the search puts at 1
+        if not low.any():
+            continue
+        slack = band.terms(barriers, u, t)[1] / 2 / scale[:, t]
+        z = rest[:, t] / scale[:, t]
+        score, box = worst_patch(u[low], z[low], ALARM / y.shape[1], slack[low])
         if box and score > 1:
             detail = "the observed drift leaves the band in one patch"
             return [overall, _failure("local fit", detail, problem, sample, box)]
-    return [
-        overall,
-        Finding("local fit", True, "the observed drift keeps to the band in every patch"),
-    ]
+    detail = "the observed drift keeps to the band in every patch"
+    return [overall, Finding("local fit", True, detail)]
 
 # %% ../nbs/11_assumptions.ipynb #d0e21319
 def within_bound(problem: Problem, sample: Sample, dynamics: Dynamics, bound: Array) -> Finding:
@@ -237,12 +229,10 @@ def within_bound(problem: Problem, sample: Sample, dynamics: Dynamics, bound: Ar
         far = sample.u[rows[np.abs(dynamics.residuals[rows, d]) > bound[d] + error]]
         if len(far):
             name = problem.states[sample.frame.order[d]]
-            detail = (
-                f"the noise in {name} exceeds the stated bound in {len(far)} of the transitions"
-            )
-            return _failure(
-                "noise bound", detail, problem, sample, (far.min(axis=0), far.max(axis=0))
-            )
+            detail = f"the noise in {name} exceeds the stated bound"
+            detail += f" in {len(far)} of the transitions"
+            box = far.min(axis=0), far.max(axis=0)
+            return _failure("noise bound", detail, problem, sample, box)
     return Finding("noise bound", True, "no residual exceeds the stated bound")
 
 # %% ../nbs/11_assumptions.ipynb #1de61efd
@@ -254,27 +244,20 @@ def additivity(sample: Sample, dynamics: Dynamics) -> Finding:
     for fit, model, column in zip(dynamics.fits, dynamics.models, residuals.T, strict=True):
         features = model.features(dim)
         if fit.sigma > 10 * QUIET:
-            p_values.append(
-                dim
-                * fit_p_value(
-                    features, _richer_than(features, model.degree, len(u)), u, column[:, None], ones
-                )
-            )
+            richer = _richer_than(features, model.degree, len(u))
+            p_values.append(dim * fit_p_value(features, richer, u, column[:, None], ones))
     if min(p_values, default=1) <= ALARM:
-        return Finding(
-            "additive noise", False, "no model on the menu fits the mean of the next state"
-        )
+        detail = "no model on the menu fits the mean of the next state"
+        return Finding("additive noise", False, detail)
     audible = residuals[:, [fit.sigma > 10 * QUIET for fit in dynamics.fits]]
     scores = stats.norm.ppf(stats.rankdata(audible, axis=0) / (len(u) + 1)).T
     traits = [*np.abs(scores), *scores, *(a * b for a, b in itertools.combinations(scores, 2))]
-    p_value = (
-        fit_p_value(span(dim, 0), span(dim, 2), u, np.column_stack(traits), ones) if traits else 1
-    )
+    p_value = 1.0
+    if traits:
+        p_value = fit_p_value(span(dim, 0), span(dim, 2), u, np.column_stack(traits), ones)
     patches = [worst_patch(u, stats.zscore(np.abs(s)), ALARM / dim)[0] for s in scores]
     if p_value <= 5 * ALARM or max(patches, default=0) > 1:
-        return Finding(
-            "additive noise", False, "the size or shape of the noise depends on the state"
-        )
-    return Finding(
-        "additive noise", True, f"the noise looks the same in every state (p = {p_value:.2g})"
-    )
+        detail = "the size or shape of the noise depends on the state"
+        return Finding("additive noise", False, detail)
+    detail = f"the noise looks the same in every state (p = {p_value:.2g})"
+    return Finding("additive noise", True, detail)

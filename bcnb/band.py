@@ -24,16 +24,6 @@ def increments(barriers: Function, u: Array, u_next: Array) -> Array:
     now, then = barriers(u), barriers(u_next)
     return then - now if barriers.outputs == 1 else then[:, 1:] - now[:, :-1]
 
-
-def _half_ranges(barriers: Function, u_next: Array, bound: Array) -> Array:
-    """Half of the range that B(x+) can have had, for noise within `bound` of its mean."""
-    columns = []
-    for t in range(min(1, barriers.outputs - 1), barriers.outputs):
-        on_cells = enclose(barriers.output(t))
-        parts = (u_next[rows] for rows in blocks(len(u_next)))
-        columns.append(np.concatenate([on_cells(y, 0 * y + 2 * bound).radius for y in parts]))
-    return np.column_stack(columns)
-
 # %% ../nbs/10_band.ipynb #326268b9
 def sandwich(
     features: Function, u: Array, y: Array, weights: Array, scales: Array | None = None
@@ -43,7 +33,8 @@ def sandwich(
     The noise level of each row is taken from `scales` if given, else from its residual (HC3).
     """
     p, root = features.outputs, np.sqrt(weights / weights.mean())
-    gram, moment = 1e-13 * len(u) * np.eye(p), np.zeros(p)
+    gram = 1e-13 * len(u) * np.eye(p)  # G, kept invertible if the sample is degenerate
+    moment = np.zeros(p)
     for rows in blocks(len(u)):
         values = features(u[rows]) * root[rows, None]
         gram, moment = gram + values.T @ values, moment + values.T @ (y[rows] * root[rows])
@@ -97,6 +88,17 @@ class Weighting:
         return weights
 
 # %% ../nbs/10_band.ipynb #27d52692
+def _half_ranges(barriers: Function, u_next: Array, bound: Array) -> Array:
+    """Half of the range that B(x+) can have had, for noise within `bound` of its mean."""
+    columns = []
+    first = min(1, barriers.outputs - 1)  # a time-varying B_0 is never read at a successor
+    for t in range(first, barriers.outputs):
+        on_cells = enclose(barriers.output(t))
+        parts = (u_next[rows] for rows in blocks(len(u_next)))
+        columns.append(np.concatenate([on_cells(y, 0 * y + 2 * bound).radius for y in parts]))
+    return np.column_stack(columns)
+
+# %% ../nbs/10_band.ipynb #8401563f
 @dataclass(frozen=True, eq=False)
 class Recipe:
     """All that a band fixes before it sees the validation data. No risk means no band."""
@@ -117,18 +119,20 @@ class Recipe:
     def fit(self, barriers: Function, sample: Sample) -> "Band":
         u, u_next = self.rows(sample)
         y, bound = increments(barriers, u, u_next), self.noise_bound
+        steps = y.shape[1]
         scales = None if bound is None else _half_ranges(barriers, u_next, bound)
-        kappa, p, means, widths = 0.0, self.features.outputs, [], []
-        if self.risk is not None:
-            kappa = critical_value(p, len(u), self.risk / y.shape[1], bound is not None)
-        for t in range(y.shape[1]):
+        kappa = 0.0
+        if self.risk is not None:  # the steps share the risk
+            p = self.features.outputs
+            kappa = critical_value(p, len(u), self.risk / steps, finite_sample=bound is not None)
+        betas, widths = [], []
+        for t in range(steps):
             known = None if scales is None else scales[:, t]
             beta, covariance = sandwich(self.features, u, y[:, t], self.weightings[t](u), known)
-            means.append(beta)
+            betas.append(beta)
             widths.append(self.features.combine(kappa * matrix_root(covariance)))
-        return Band(
-            self, self.features.combine(np.array(means).T), tuple(widths), np.zeros(y.shape[1])
-        )
+        mean = self.features.combine(np.array(betas).T)
+        return Band(self, mean, tuple(widths), allowance=np.zeros(steps))
 
 # %% ../nbs/10_band.ipynb #b9941982
 @dataclass(frozen=True, eq=False)

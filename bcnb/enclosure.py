@@ -143,7 +143,9 @@ def supremum(
 
     weights = _axis_weights(objective, region)
     lower, upper = region.lower[None], region.upper[None]
-    bound, settled, attained, cells = bounds(*cover(lower, upper)), -np.inf, -np.inf, 1
+    bound, cells = bounds(*cover(lower, upper)), 1
+    settled = -np.inf  # the highest bound of a cell that was set aside
+    attained = -np.inf  # the highest value seen at a point
     while len(bound) and cells < max_cells and not attained > enough > -np.inf:
         order = np.argsort(-bound, kind="stable")
         top, rest = order[:1024], order[1024:]
@@ -154,9 +156,9 @@ def supremum(
         attained = max(attained, bounds(probes, np.zeros_like(probes)).max())
         lower, upper = np.vstack([lower[rest], new_lower]), np.vstack([upper[rest], new_upper])
         bound, cells = np.concatenate([bound[rest], new_bound]), cells + max(len(new_bound), 256)
-        sharp = (
-            attained + max(tolerance, relative * abs(attained)) if attained > -np.inf else attained
-        )
+        sharp = attained  # a bound at or below this needs no more work
+        if attained > -np.inf:
+            sharp = attained + max(tolerance, relative * abs(attained))
         done = bound <= max(enough, sharp)
         settled = max(settled, bound[done].max(initial=-np.inf))
         lower, upper, bound = lower[~done], upper[~done], bound[~done]

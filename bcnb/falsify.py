@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from .arrays import Array, Indices
 from .geometry import move_into, points_of
 from .safety import Estimate, Problem, Step, check_count, monte_carlo, successors
-from .sets import Box, Set
+from .sets import Set
 from .text import quoted
 
 # %% ../nbs/16_falsify.ipynb #e09b5a0f

@@ -27,5 +27,6 @@ def enclosing_layout(problem: Problem, frame: Frame, u: Array, u_next: Array) ->
         mean = Fit.of(span(dim, max(fitting, default=0)), u, y).mean
         room = 2 * np.abs(y - mean(u)[:, 0]).max() + 0.01
         reached = np.concatenate([mean(states)[:, 0], mean(u)[:, 0]])
-        lower[d], upper[d] = min(reached.min() - room, -1.02), max(reached.max() + room, 1.02)
+        lower[d] = min(reached.min() - room, -1.02)  # always a little beyond the domain
+        upper[d] = max(reached.max() + room, 1.02)
     return Layout.of(problem, frame, lower, upper)

@@ -22,7 +22,8 @@ from .sos import NoBarrier
 def barrier_features(hull: Region, count: int) -> Function:
     """RKHS-orthonormal sums of Gaussians with `count` centres on each axis of the hull."""
     axes = tuple(np.linspace(a, b, count) for a, b in zip(hull.lower, hull.upper, strict=True))
-    return eigenfeatures(Grid(axes, 1.3 * (hull.upper - hull.lower) / (count - 1)), cutoff=1e-9)
+    length = 1.3 * (hull.upper - hull.lower) / (count - 1)
+    return eigenfeatures(Grid(axes, length), cutoff=1e-9)
 
 # %% ../nbs/13_kernel_barriers.ipynb #b02f939d
 def _minimise(rows: Array, horizon: float, penalties: Array) -> Array:
@@ -35,6 +36,7 @@ def _minimise(rows: Array, horizon: float, penalties: Array) -> Array:
         c=np.r_[1, min(horizon, 1e4), np.zeros(size)],
         G=np.asfortranarray(rows[:, :-1]),
         h_u=-rows[:, -1],
+        # lower and upper limits on v: eta >= 0, c >= 0 for a finite horizon, and eta < 1
         x_l=np.r_[0, 0 if math.isfinite(horizon) else -1e-4, np.full(size, -np.inf)],
         x_u=np.r_[TRIVIAL, np.full(size + 1, np.inf)],
     )
@@ -54,29 +56,34 @@ def search_kernel(
     time_varying: bool = False,
 ) -> Candidate:
     """Barriers b + features(x) @ a with a low predicted risk."""
-    count, steps = int(horizon) + 1 if time_varying else 1, min(horizon, 1e4)
-    cuts, progress, norms = Cuts(features, count), Progress(precision=1e-3), np.full(count, 3.0)
-    survey, charge = Survey(layout, cuts, ambiguity), steps * ambiguity.radius / count
+    count = int(horizon) + 1 if time_varying else 1  # of barriers
+    steps = min(horizon, 1e4)
+    cuts, progress = Cuts(features, count), Progress(precision=1e-3)
+    survey = Survey(layout, cuts, ambiguity)
+    charge = steps * ambiguity.radius / count  # the price of a unit of each barrier's norm
+    norms = np.full(count, 3.0)  # the first guess of s
     rows, found = cuts.current(None), list[Candidate]()
     while not found or (progress.goes_on and time.monotonic() < deadline):
-        penalties = np.outer((charge + 3e-4 / count) / norms, np.arange(features.outputs + 1) > 0)
+        in_norm = np.arange(features.outputs + 1) > 0  # the constant b is free of charge
+        penalties = np.outer((charge + 3e-4 / count) / norms, in_norm)
         try:
             v = _minimise(rows, horizon, np.r_[0, 0, penalties.ravel()])
         except NoBarrier:
             if found:
                 break
             raise
-        (eta, c), blocks = v[:2], v[2:].reshape(count, -1).T
-        barriers = Function(features.basis, np.vstack([blocks[:1], features.coef[1:] @ blocks[1:]]))
-        norms = np.maximum(np.linalg.norm(blocks[1:], axis=0), 0.05)
-        floors, gammas, etas = zip(
-            *(survey.levels(t, barriers.output(t), eta) for t in range(count)), strict=True
-        )
+        eta, c = v[:2]
+        columns = v[2:].reshape(count, -1).T  # one for each barrier
+        b, a = columns[:1], columns[1:]
+        barriers = Function(features.basis, np.vstack([b, features.coef[1:] @ a]))
+        norms = np.maximum(np.linalg.norm(a, axis=0), 0.05)
+        levels = [survey.levels(t, barriers.output(t), eta) for t in range(count)]
+        floors, gammas, etas = zip(*levels, strict=True)
         measured = [survey.drifts(t, barriers, c, progress.slope) for t in range(max(count - 1, 1))]
+        heights, drifts = zip(*measured, strict=True)
         robust = charge * norms.sum()
-        risk, level = best_level(
-            etas[0] - min(*floors, 0) + robust, steps, *zip(*measured, strict=True)
-        )
+        start = etas[0] - min(*floors, 0) + robust  # a barrier that dips below 0 must be lifted
+        risk, level = best_level(start, steps, heights, drifts)
         found.append(Candidate(risk * level / max(min(level, *gammas), 1e-3), level, barriers))
         progress.record(found[-1].risk, eta + steps * c + robust)
         rows = cuts.current(v, progress.slope)

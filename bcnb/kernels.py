@@ -44,6 +44,19 @@ def _finite(values: Array) -> Array:
     return values
 
 # %% ../nbs/02_rkhs.ipynb #d65f4859
+def _check_polynomial(degree: float, a: float, b: float) -> None:
+    if degree < 0 or not degree.is_integer():
+        raise ValueError(f"degree = {degree:g} gives an indefinite kernel; use 0, 1, 2, ...")
+    if degree > MAX_DEGREE:
+        raise ValueError(f"degree = {degree:g} is above the limit of {MAX_DEGREE}")
+    if a <= 0:
+        raise ValueError(f"a = {a:g} gives an indefinite or constant kernel; use a > 0")
+    if b < 0:
+        raise ValueError(f"b = {b:g} gives an indefinite kernel; use b ≥ 0")
+    if degree * math.log10(max(a, b)) > 280:
+        raise ValueError(f"a = {a:g} and b = {b:g} overflow at degree {degree:g}; lower them")
+
+# %% ../nbs/02_rkhs.ipynb #321b1b1e
 @dataclass(frozen=True)
 class PolynomialKernel:
     """The kernel (a x·x' + b)^degree, whose features are weighted monomials."""
@@ -54,16 +67,7 @@ class PolynomialKernel:
 
     def __post_init__(self) -> None:
         degree, a, b = (as_number(getattr(self, key), key) for key in ("degree", "a", "b"))
-        if degree < 0 or not degree.is_integer():
-            raise ValueError(f"degree = {degree:g} gives an indefinite kernel; use 0, 1, 2, ...")
-        if degree > MAX_DEGREE:
-            raise ValueError(f"degree = {degree:g} is above the limit of {MAX_DEGREE}")
-        if a <= 0:
-            raise ValueError(f"a = {a:g} gives an indefinite or constant kernel; use a > 0")
-        if b < 0:
-            raise ValueError(f"b = {b:g} gives an indefinite kernel; use b ≥ 0")
-        if degree * math.log10(max(a, b)) > 280:
-            raise ValueError(f"a = {a:g} and b = {b:g} overflow at degree {degree:g}; lower them")
+        _check_polynomial(degree, a, b)
         for key, value in (("degree", int(degree)), ("a", a), ("b", b)):
             object.__setattr__(self, key, value)
 

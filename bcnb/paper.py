@@ -247,10 +247,8 @@ class PaperProgram(_Compiled):
     ) -> Proposal:
         """The best barrier, with each of B̄, η and c optimised unless given. Raises `NoBarrier`."""
         problem, kernels = self.setup.problem, self.setup.kernels
-        epsilon, given = (
-            _setting(epsilon, "epsilon"),
-            {"norm_bound": norm_bound, "eta": eta, "c": c},
-        )
+        epsilon = _setting(epsilon, "epsilon")
+        given = {"norm_bound": norm_bound, "eta": eta, "c": c}
         pins = np.array([0 if v is None else _setting(v, name) for name, v in given.items()], float)
         if c is not None and math.isinf(problem.horizon):
             raise ValueError("an infinite horizon needs c = 0; leave c out")
@@ -258,7 +256,8 @@ class PaperProgram(_Compiled):
         self._pins.value = pins * [kernels.sigma_f, 1, 1]
         self._price.value = min(epsilon * kernels.root(problem.domain) / kernels.sigma_f, 1e9)
         solve(self._program, self.solver, **{"warm_start": False, **solver_options})
-        b, (_, low, rise, *zetas) = np.array(self._b.value), np.array(self._scalars.value).tolist()
+        b = np.array(self._b.value)
+        _, low, rise, *zetas = np.array(self._scalars.value).tolist()  # low is η, and rise is c
         norm = norm_bound or float(np.linalg.norm(self.setup.norm_matrix @ b)) / kernels.sigma_f
         low, rise = max(low, 0.0), max(rise, 0.0)
         forecast = bound_from(low, GAMMA, rise, problem.horizon)
@@ -294,11 +293,8 @@ def _radius(setup: Setup, x: Array, x_next: Array, options: Options) -> tuple[fl
     """The radius, and a sentence on where it came from."""
     if not isinstance(options.epsilon, str):
         return float(options.epsilon or 0), "This radius was given; the data do not show it."
-    kernels, frame, level = (
-        setup.kernels,
-        Frame.of(setup.problem.domain),
-        options.confidence or 0.95,
-    )
+    kernels, frame = setup.kernels, Frame.of(setup.problem.domain)
+    level = options.confidence or 0.95
     u, u_next = unit_transitions(setup.problem, x, x_next)
     k_plus = SquaredExponential(kernels.unit_length(frame), kernels.sigma_f)
     radius = bootstrap_radius(

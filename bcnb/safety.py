@@ -54,7 +54,7 @@ def check_domain(domain: object) -> Box:
 
 
 def _pieces(sets: object, name: str, dim: int) -> list[Set]:
-    pieces = list(sets) if isinstance(sets, list | tuple) else [sets]
+    pieces: list[Any] = list(sets) if isinstance(sets, list | tuple) else [sets]
     if len(pieces) > MAX_PIECES:
         raise ValueError(f"{name} has {len(pieces)} pieces; the limit is {MAX_PIECES}")
     for i, piece in enumerate(pieces):
@@ -286,8 +286,10 @@ def _safe_runs(problem: Problem, step: Step, x: Array, rng: np.random.Generator)
     for t in range(int(problem.horizon) + 1):
         x = successors(step, x, rng) if t else x
         unsafe, left = problem.is_unsafe(x), ~problem.domain.contains(x)
-        safe[running[unsafe | left if problem.on_exit == "unsafe" else unsafe]] = False
-        x, running = x[~(unsafe | left)], running[~(unsafe | left)]
+        ended = unsafe | left
+        failed = ended if problem.on_exit == "unsafe" else unsafe
+        safe[running[failed]] = False
+        x, running = x[~ended], running[~ended]
         if not len(x):
             break
     return safe
@@ -335,10 +337,10 @@ def _worst_start(problem: Problem, step: Step, runs: int, rng: np.random.Generat
 
 # %% ../nbs/01_safety.ipynb #c4182b6d
 def _constant(value: Any, name: str) -> Fraction:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
+    number: Any = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(number) < math.inf:
         raise ValueError(f"{name} must be a finite number, not {quoted(value)}")
-    exact: Any = value.item() if isinstance(value, np.generic) else value
-    return Fraction(*exact.as_integer_ratio())
+    return Fraction(*number.as_integer_ratio())
 
 
 def safety_bound(eta: float, gamma: float, c: float, horizon: int | float) -> float:
@@ -346,7 +348,8 @@ def safety_bound(eta: float, gamma: float, c: float, horizon: int | float) -> fl
 
     A negative `eta` or `c` counts as 0, which is the least that the proposition allows.
     """
-    start, drift = max(_constant(eta, "eta"), 0), max(_constant(c, "c"), 0)
+    start = max(_constant(eta, "eta"), Fraction(0))
+    drift = max(_constant(c, "c"), Fraction(0))
     level, steps = _constant(gamma, "gamma"), _horizon(horizon)
     if level <= 0 or (steps == math.inf and drift > 0):
         return 0.0

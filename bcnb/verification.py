@@ -42,17 +42,18 @@ def verify(
     """Prove a lower bound on the probability that the system behind the transitions stays safe.
 
     `x` and `x_next` have shape (N, n). Where nothing can be shown, the certificate has probability
-    0.0 and a `reason`. Bad input raises `ValueError`. An option left at None is chosen from the data.
+    0.0 and a `reason`. Bad input raises `ValueError`. An option left at None is chosen from the
+    data.
 
     :param confidence: of a calibrated bound; 0.95 if left out.
-    :param seed: picks the split of the data. Trying several and keeping the best voids the confidence.
+    :param seed: picks the split of the data. Keeping the best of several voids the confidence.
     :param runs: a label for each row of logged trajectories, which are then split by run.
     :param noise_bound: bounds abs(x_next - E[x_next]) in each state, for a finite-sample band.
     :param time_budget: seconds after which the search stops and its best barrier is proved.
     :param method: "auto", "band", "additive", "kernel" or "paper".
     :param guarantee: "calibrated", "assumed" (needs `epsilon`) or "empirical".
     :param degree: of a polynomial barrier.
-    :param time_varying: whether a polynomial barrier may change from step to step.
+    :param time_varying: whether the barrier changes from step to step (band and additive only).
     :param centres: of a kernel barrier, on each axis.
     :param kernel: k_x, in the user's units. Only the paper's method uses its scale factors.
     :param output_kernel: k_+ of the paper's method.
@@ -62,7 +63,8 @@ def verify(
     :param progress: report each stage on standard error.
     """
     given = {k: v for k, v in locals().items() if k not in ("x", "x_next", "runs", "progress")}
-    options, (before, after) = checked_options(**given), as_transitions(x, x_next, problem.dim)
+    options = checked_options(**given)
+    before, after = as_transitions(x, x_next, problem.dim)
     from bcnb.pipeline import run  # loads the solvers, which checking a certificate must not need
 
     bar = tqdm(bar_format="[{elapsed}] {desc}", leave=False, disable=not progress)
