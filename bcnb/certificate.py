@@ -241,6 +241,19 @@ def _summary_lines(record: _Record) -> list[str]:
     failed = [t for t in record.tests if not t.passed and t.detail not in (record.reason or "")]
     return lines + [f"Test failed, {test.name}: {test.detail}." for test in failed]
 
+# %% ../nbs/plumbing/certificate.ipynb #8ec05bc2
+def _without_header(data: object) -> dict[str, Any]:
+    if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
+        raise ValueError(f'it does not say "format": "{FORMAT}"')
+    if type(version := data.pop("version", None)) is not int or version < 1:
+        raise ValueError("its format version is missing or not a positive whole number")
+    if version > VERSION:
+        raise ValueError(
+            f"its format version is {version} and this bcnb reads up to version "
+            f"{VERSION}; upgrade bcnb"
+        )
+    return data
+
 # %% ../nbs/plumbing/certificate.ipynb #0bc1c265
 class _Stored(_Record):
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -255,16 +268,7 @@ class _Stored(_Record):
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a certificate. Call `check` before trusting it."""
         try:
-            data = _read_json(Path(path))
-            if not isinstance(data, dict) or data.pop("format", None) != FORMAT:
-                raise ValueError(f'it does not say "format": "{FORMAT}"')
-            if type(version := data.pop("version", None)) is not int or version < 1:
-                raise ValueError("its format version is missing or not a positive whole number")
-            if version > VERSION:
-                raise ValueError(
-                    f"its format version is {version} and this bcnb reads up to version "
-                    f"{VERSION}; upgrade bcnb"
-                )
+            data = _without_header(_read_json(Path(path)))
             loaded: Self = decode(
                 cls, data | {"checksum": data.get("checksum") or "none"}, "certificate"
             )
