@@ -22,7 +22,7 @@ exclude_patterns = [".*", "**/.*", "build", "student"]
 
 # A page goes under the first heading with a pattern that matches it.
 sidebar_groups = {
-    "Start": ["nbs/index.ipynb", "nbs/how_to.ipynb", "nbs/**/explorers.ipynb"],
+    "Start": ["nbs/index.ipynb", "nbs/how_to.ipynb", "nbs/explorers.ipynb"],
     "The paper": ["nbs/0[1-7]_*.ipynb"],
     "Beyond the paper": ["nbs/[0-9][0-9]_*.ipynb"],
     "Reference": [
@@ -32,14 +32,14 @@ sidebar_groups = {
         "docs/results.md",
         "docs/notation.md",
         "docs/api.md",
-        "docs/*.md",
         "CONTRIBUTING.md",
+        "docs/*.md",
     ],
-    "Plumbing": ["nbs/plumbing/*.ipynb"],
 }
 
 nb_execution_mode = "off"
 nb_merge_streams = True
+nb_code_prompt_show, nb_code_prompt_hide = "Show the check", "Hide the check"
 myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 4

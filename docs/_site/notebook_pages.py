@@ -63,13 +63,6 @@ def prepare_prose(cell: NotebookNode) -> None:
     cell.source = text
 
 
-def sidebar_entry(page: str, caption: str, front_page: str) -> str:
-    """List a page by its title, except that the plumbing goes by the names of its files."""
-    if page == front_page:
-        return "Overview <self>"
-    return f"{Path(page).name} </{page}>" if caption == "Plumbing" else f"/{page}"
-
-
 def sidebar(app: Sphinx) -> str:
     """Return one hidden table of contents for each of the sidebar's groups."""
     root, seen, tables = Path(app.srcdir), set(), []
@@ -79,7 +72,7 @@ def sidebar(app: Sphinx) -> str:
             page = path.relative_to(root).with_suffix("").as_posix()
             if page not in seen:
                 seen.add(page)
-                entries.append(sidebar_entry(page, caption, app.config.root_doc))
+                entries.append("Overview <self>" if page == app.config.root_doc else f"/{page}")
         tables.append(
             "\n".join(["```{toctree}", ":hidden:", f":caption: {caption}", "", *entries, "```"])
         )
