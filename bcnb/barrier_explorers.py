@@ -148,7 +148,7 @@ class ConfidenceExplorer(_Verifying):
             raise ValueError(f"n must be at most {len(self._x):,}, the number of transitions")
         shuffled = np.random.default_rng(0).permutation(len(self._x))
         rows = np.arange(n) if self._logged else np.sort(shuffled[:n])
-        given = dict(self._options, confidence=confidence, guarantee="calibrated")
+        given: dict[str, Any] = dict(self._options, confidence=confidence, guarantee="calibrated")
         if given.get("runs") is not None:
             given["runs"] = np.asarray(given["runs"])[rows]
         return verify(
