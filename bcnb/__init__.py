@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Ball', 'Box', 'Certificate', 'PolynomialKernel', 'Problem', 'ProofError', 'SemiAlgebraic', 'SquaredExponential',
            'falsify', 'monte_carlo', 'sample_transitions', 'verify', 'ConditionalMeanEmbedding', 'read_problem',
-           'read_transitions', 'sweep']
+           'read_transitions', 'sweep', 'write_report']
 
 # %% ../nbs/plumbing/package.ipynb #d2fd5b2a
 from importlib import import_module
@@ -23,6 +23,7 @@ from .verification import verify
 if TYPE_CHECKING:
     from bcnb.cme import ConditionalMeanEmbedding as ConditionalMeanEmbedding
     from bcnb.problem_file import read_problem as read_problem
+    from bcnb.report import write_report as write_report
     from bcnb.sweeps import sweep as sweep
     from bcnb.transitions import read_transitions as read_transitions
 
@@ -33,6 +34,7 @@ _LATER = {
     "read_problem": "problem_file",
     "read_transitions": "transitions",
     "sweep": "sweeps",
+    "write_report": "report",
 }
 
 
@@ -59,4 +61,5 @@ _all_ = [
     "read_problem",
     "read_transitions",
     "sweep",
+    "write_report",
 ]

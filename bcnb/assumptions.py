@@ -110,13 +110,14 @@ def independence(problem: Problem, sample: Sample, z: Array) -> Finding:
     return Finding("independence", False, detail)
 
 # %% ../nbs/11_assumptions.ipynb #c528a5cc
-def _tail_p_value(sizes: Array, leeway: float) -> tuple[float, int]:
+def _tail_p_value(sizes: Array, leeway: float, most: int = 64) -> tuple[float, int]:
     """How unlikely the largest `sizes` are under an exponential tail, and how many stand out."""
-    top = -np.sort(-np.maximum(sizes, 1))[: min(len(sizes) // 4, 260)]
+    top = -np.sort(-np.maximum(sizes, 1))[: min(len(sizes) // 4, 4 * most + 4)]
     spacings, options = -np.diff(top) * np.arange(1, len(top)), [(1.0, 0)]
-    for j in (2**k for k in range(7) if 2**k + 20 <= len(spacings)):
+    for j in (2**k for k in range(most.bit_length()) if 2**k + 20 <= len(spacings)):
         rest = spacings[j : j + max(40, 3 * j)]
-        ratio = spacings[:j].mean() / (leeway * max(rest.mean(), 0.3))
+        allowed = leeway if j <= 64 else 2 * leeway  # long stretches would show any slight bend
+        ratio = spacings[:j].mean() / (allowed * max(rest.mean(), 0.3))
         options.append((7 * float(stats.f.sf(ratio, 2 * j, 2 * len(rest))), j))
     p_value, j = min(options)
     return p_value, int(np.argmax(spacings[: max(j, 1)])) + 1 if j else 0
@@ -124,7 +125,8 @@ def _tail_p_value(sizes: Array, leeway: float) -> tuple[float, int]:
 
 def jumps(problem: Problem, sample: Sample, z: Array) -> Finding:
     """Do a few transitions lie far beyond the noise of all the others?"""
-    by_state = [(_tail_p_value(np.abs(column), leeway=1.5), d) for d, column in enumerate(z.T)]
+    rare = max(64, len(z) // 100)
+    by_state = [(_tail_p_value(np.abs(column), 1.5, rare), d) for d, column in enumerate(z.T)]
     (p_value, count), d = min(by_state)
     sizes = np.abs(z[:, d])
     if p_value * problem.dim > ALARM:

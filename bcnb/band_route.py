@@ -126,6 +126,8 @@ def band_route(job: Job, risk: float | None, deadline: float) -> Iterator[Outcom
                 job.setbacks.append(f"degree {degree}: {setback}")
                 continue
             risks.append(found.risk)
+            # job.risk comes from validation data. A search that it cut short has over twice that
+            # risk and is dropped here, so a validated barrier depends on the design part alone.
             if found.risk < 1.4 * job.risk or job.risk == 1:
                 band, tests = _validate(job, found.barriers, recipe)
                 outcome = job.proved("band", design.layout, found, band, _details(degree, band))

@@ -318,7 +318,10 @@ class Certificate(_Stored):
 
     `probability` is the bound, or 0.0 with a `reason`. `guarantee` is "calibrated", "assumed" or
     "empirical", and `confidence` goes with it. `assumptions` and `tests` say what it rests on.
-    `eta`, `gamma` and `c` are the barrier's levels, or None if there is no barrier.
+    `eta`, `gamma` and `c` are the barrier's levels, or None if there is no barrier. `method` is the
+    method that found it, and `time_varying` says whether it depends on the step. `n_samples` counts
+    the transitions used, and `exit_share` is the share of them that leave the domain. `details`
+    holds the settings that were chosen.
     """
 
     @property

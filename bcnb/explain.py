@@ -10,7 +10,7 @@ import numpy as np
 
 from .assumptions import Finding
 from .band import Band
-from .dynamics import Dynamics
+from .dynamics import FIT_ROWS, Dynamics
 from .extension import hull_assumption
 from .frame import Region
 from .pool import fill
@@ -32,8 +32,10 @@ def data_assumptions(problem: Problem, sample: Sample, exit_share: float) -> lis
         )
     if sample.copies:
         lines.append(
-            f"{sample.copies:,} repeated rows are copies, not fresh draws; they were counted once."
+            f"{sample.copies:,} repeated rows are copies, not fresh draws; they were left out."
         )
+    if sample.repeats:
+        lines.append(f"{sample.repeats:,} rows equal earlier ones by chance, and are not copies.")
     if sample.outside:
         lines.append(f"{sample.outside:,} transitions start outside the domain and were not used.")
     if problem.on_exit == "stop":
@@ -60,6 +62,7 @@ def proof_assumptions(problem: Problem, sample: Sample, proof: Proof, k_x: str) 
             *lines,
         ]
     if not isinstance(model, Band):
+        count = min(count, FIT_ROWS)
         claim = (
             "The noise is additive, with one law in every state, and the mean of the next state "
             f"lies in the span of k_x ({k_x}). The bands on both are asymptotic."
@@ -68,6 +71,8 @@ def proof_assumptions(problem: Problem, sample: Sample, proof: Proof, k_x: str) 
         allowance, bounded = model.allowance, model.recipe.noise_bound is not None
         slack = f", up to an allowance of {allowance.max():.2g}" if allowance.any() else ""
         form = "finite-sample, given the stated noise bound" if bounded else "asymptotic"
+        if bounded and sample.runs is not None:
+            form = "asymptotic, since the finite-sample form needs independent rows"
         claim = f"The barrier's drift lies in the span of k_x ({k_x}){slack}. The band is {form}."
     rare = (
         f"Events rarer than about 3/N = {3 / count:.1g} a step, and other dynamics in a patch "

@@ -42,6 +42,8 @@ class Grid:
             raise ValueError("a grid needs one positive length scale for each axis")
         if any(axis.ndim != 1 or not 0 < len(axis) <= 256 for axis in self.axes):
             raise ValueError("a grid needs 1 to 256 centres on each axis")
+        if len(self.axes) > 6:
+            raise ValueError("a grid of Gaussians has at most 6 axes; use polynomials")
         if self.size > MAX_CENTRES:
             raise ValueError(
                 f"a grid of {self.size:,} centres is over the limit of {MAX_CENTRES:,}"

@@ -33,7 +33,8 @@ def _rungs(job: Job, may_vary: bool) -> list[tuple[int, bool]]:
     counts = (given,) if given else _GRIDS.get(dim, (4,))
     unknowns = counts[0] ** dim * (copies if asked else 1)
     if dim not in _GRIDS or unknowns > _MOST_UNKNOWNS:
-        raise ValueError(
+        only_choice = given or len(job.options.methods) == 1
+        raise (ValueError if only_choice else NoBarrier)(
             f"kernel barriers take at most 4 dimensions and {_MOST_UNKNOWNS:,} coefficients, not "
             f"{dim} and {unknowns:,}; lower centres or use method band"
         )

@@ -47,7 +47,8 @@ def _smoothed(barrier: Function, sigma: Array) -> Function:
 
 def _lattice(grid: Grid, shape: tuple[int, ...]) -> list[Array]:
     """The shifts along each axis: `shape` multiples of half the grid's spacing, centred on 0."""
-    if any(np.abs(np.diff(axis, 2)).max(initial=0) > 1e-14 or len(axis) < 2 for axis in grid.axes):
+    bends = (np.abs(np.diff(axis, 2)).max(initial=0) / np.abs(axis).max() for axis in grid.axes)
+    if min(map(len, grid.axes)) < 2 or max(bends) > 4e-15:
         raise ValueError("the barrier's centres must be evenly spaced")
     steps = [(axis[-1] - axis[0]) / (len(axis) - 1) / 2 for axis in grid.axes]
     return [(np.arange(k) - k // 2) * step for k, step in zip(shape, steps, strict=True)]

@@ -175,6 +175,8 @@ def checked_options(problem: Problem, **given: Any) -> Options:
     methods = _methods(given, guarantee)
     del given["method"]
     given.update(methods=methods, guarantee=guarantee, seed=int(given["seed"]))
+    for name, kind in {"time_varying": bool, "degree": int, "centres": int}.items():
+        given[name] = None if given[name] is None else kind(given[name])
     options = Options(**given)
     stated = None if options.confidence is None else float(options.confidence)
     return replace(

@@ -28,7 +28,7 @@ from bcnb.assumptions import (
 )
 from .band_route import band_route
 from .certificate import Certificate, bound_from
-from .dynamics import Dynamics, most_features
+from .dynamics import FIT_ROWS, QUIET, Dynamics
 from .explain import blame, data_assumptions, proof_assumptions
 from .job import Job, Outcome
 from .kernel_routes import additive_route, kernel_route
@@ -80,6 +80,11 @@ def _additive(
     test = additivity(job.sample, dynamics)
     if failed := [t for t in (*tests, test) if not t.passed]:
         raise NoBarrier(f"the additive-noise route does not apply: {failed[0].detail}")
+    seen = np.abs(dynamics.residuals[job.sample.shuffle[:FIT_ROWS]]).max(axis=0)
+    if (np.abs(dynamics.residuals) > 2 * seen + QUIET).any():
+        raise NoBarrier(
+            f"the additive-noise route reads {FIT_ROWS:,} rows, and others are far noisier"
+        )
     return (replace(o, tests=[test]) for o in additive_route(job, dynamics, risk, deadline))
 
 
@@ -168,6 +173,11 @@ def _blank(job: Job, x: Array, x_next: Array) -> Certificate:
     )
 
 
+def _rows_needed(job: Job) -> int:
+    model = job.model() if job.options.guarantee == "calibrated" else None
+    return 10 * (model.features(job.problem.dim).outputs if model else job.problem.dim + 1)
+
+
 def run(
     problem: Problem,
     x: Array,
@@ -182,10 +192,10 @@ def run(
     blank, dynamics = _blank(job, x, x_next), None
     if options.methods == ("paper",):
         result = _by_the_paper(job, blank, x, x_next)
-    elif most_features(blank.n_samples) <= problem.dim:
+    elif (needed := _rows_needed(job)) > blank.n_samples:
         reason = (
-            f"There are too few samples: {blank.n_samples} transitions start in the domain, "
-            f"and even a linear model needs {10 * problem.dim + 10}. Record more transitions."
+            f"There are too few samples: {blank.n_samples} transitions start in the domain, and "
+            f"k_x needs at least {needed}, ten for each feature. Record more transitions."
         )
         return replace(blank, reason=reason, details={"blame": "samples"})
     else:

@@ -45,15 +45,16 @@ def _row_keys(rows: Array) -> NDArray[np.uint64]:
     return keys
 
 
-def _originals(x: Array, x_next: Array) -> Indices:
-    """The rows that are not copies of an earlier row."""
-    before, after = _row_keys(x), _row_keys(x_next)
-    first = np.sort(np.unique(_mix(before) ^ after, return_index=True)[1])
-    if len(first) < len(x) and max(len(np.unique(before)), len(np.unique(after))) < 0.9 * len(
-        first
-    ):
-        return np.arange(len(x))
-    return first
+def _originals(x: Array, x_next: Array) -> tuple[Indices, int]:
+    """The rows that are not copies, and how many of those repeat an earlier row."""
+    before = _row_keys(x)
+    keys = _mix(before) ^ _row_keys(x_next)
+    order = np.argsort(keys, kind="stable")
+    _, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+    by_chance = len(starts) < len(x) and len(np.unique(before)) < len(starts)
+    kept = counts // np.gcd.reduce(counts) if by_chance else np.ones_like(counts)
+    rows = order[np.arange(len(x)) < np.repeat(starts + kept, counts)]
+    return np.sort(rows), len(rows) - len(starts)
 
 
 def _shuffled(count: int, seed: int) -> Indices:
@@ -103,17 +104,23 @@ class Sample:
     shuffle: Indices  # the rows in a random order, for steps that need only some of them
     outside: int
     copies: int
+    repeats: int  # rows that equal an earlier one and were kept
 
 
 def prepare(
     problem: Problem, x: Array, x_next: Array, runs: ArrayLike | None = None, seed: int = 0
 ) -> Sample:
     """Scale and split the transitions."""
-    labels, rows = _runs(x, x_next, runs), _originals(x, x_next)
+    labels, (rows, repeats) = _runs(x, x_next, runs), _originals(x, x_next)
     copies, frame = len(x) - len(rows), Frame.of(problem.domain)
     rows = rows[np.abs(frame.to_unit(x[rows])).max(axis=1) <= 1 + 1e-9]
     if not len(rows):
         raise ValueError("no transition starts inside the domain; check its units and column order")
+    if (reach := np.abs(frame.to_unit(x_next[rows])).max(axis=1)).max() > 1e6:
+        raise ValueError(
+            f"x_next[{rows[reach.argmax()]}] lies over a million half-widths outside the domain; "
+            "check its units, or whether it stands for a missing value"
+        )
     if labels is not None:
         rows = rows[np.argsort(labels[rows], kind="stable")]  # runs may be logged side by side
         labels = labels[rows]
@@ -121,4 +128,5 @@ def prepare(
     order = np.argsort(frame.to_unit(x_next[rows[design.argmax()]]), kind="stable")
     frame = replace(frame, order=tuple(order.tolist()))
     u, u_next = frame.to_unit(x[rows]), frame.to_unit(x_next[rows])
-    return Sample(frame, u, u_next, labels, design, shuffle, len(x) - copies - len(u), copies)
+    outside = len(x) - copies - len(u)
+    return Sample(frame, u, u_next, labels, design, shuffle, outside, copies, repeats)

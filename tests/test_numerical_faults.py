@@ -184,3 +184,60 @@ def test_a_solver_that_is_wrong_and_says_optimal_costs_only_probability(monkeypa
     cert.check()
     if cert.probability or error < 0.01:
         assert_true(cert, LINE)
+
+
+def test_repeated_trials_with_an_atom_in_the_noise_are_not_taken_for_copies():
+    """Most steps are pushed by exactly 0.13, so equal rows are real and the system is unsafe."""
+    rng = np.random.default_rng(1)
+    x = np.repeat(np.linspace(-1, 1, 101), 20)[:, None]
+    noise = np.where(rng.random(x.shape) < 0.7, 0.13, rng.uniform(-0.15, 0.13, x.shape))
+    problem = Problem(Box(-1, 1), Box(-0.1, 0.1), Box(0.5, 1), 20)
+    cert = verify(problem, x, 0.8 * x + noise, centres=12, time_varying=False)
+    assert cert.n_samples == len(x)
+    assert cert.probability < 0.17  # the true safety is about 0.18
+    assert any("by chance" in line for line in cert.assumptions)
+
+
+def test_a_rounded_file_joined_to_itself_counts_once():
+    data = [np.round(part, 2) for part in LINE.sample()]
+    once = verify(on_line(), *data, **METHODS["band"])
+    thrice = verify(on_line(), *(np.tile(part, (3, 1)) for part in data), **METHODS["band"])
+    assert thrice.n_samples == once.n_samples
+
+
+def test_rare_jumps_are_found_in_a_large_sample():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (100_000, 1))
+    x_next = x / 2 + rng.normal(0, 0.005, x.shape)
+    x_next[rng.choice(len(x), 90, replace=False)] += 0.9
+    cert = verify(on_line(), x, x_next)
+    assert cert.probability == 0 and "jumps" in cert.reason
+
+
+def test_a_noise_bound_gives_no_finite_sample_claim_for_logged_runs():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (2000, 1))
+    data, runs = (x, x / 2 + rng.uniform(-0.05, 0.05, x.shape)), np.arange(2000) // 4
+    cert = verify(on_line(), *data, runs=runs, noise_bound=0.05, degree=2, time_varying=np.False_)
+    assert cert.probability > 0 and "The band is asymptotic" in cert.assumptions[0]
+
+
+def test_a_kernel_with_more_features_than_the_rows_allow_is_named():
+    x, x_next = (part[:45] for part in PLANE.sample())
+    cert = verify(in_square(), x, x_next, kernel=PolynomialKernel(8))
+    assert cert.probability == 0 and "at least 450" in cert.reason
+
+
+def test_a_method_that_is_too_large_gives_way_to_the_other():
+    problem = Problem(in_square().domain, in_square().initial, in_square().unsafe, horizon=10)
+    cert = verify(problem, *PLANE.sample(), time_varying=True, time_budget=0.01)
+    assert cert.method == "band" and cert.time_varying
+
+
+def test_successors_in_other_units_get_a_plain_answer():
+    x, x_next = LINE.sample()
+    wild = verify(on_line(), x, 300 * (x_next - x / 2), centres=8)
+    assert wild.exit_share > 0.9 and wild.probability < 0.9
+    x_next = np.where(np.arange(len(x))[:, None] == 7, 1e30, x_next)
+    with pytest.raises(ValueError, match=r"x_next\[7\] lies over a million"):
+        verify(on_line(), x, x_next, guarantee="empirical")
