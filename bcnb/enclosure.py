@@ -51,12 +51,13 @@ class Enclosure:
 Encloser = Callable[[Array, Array], Enclosure]  # from the cells' centres and half-widths
 
 # %% ../nbs/08_proofs.ipynb #b7433b1b
-def _flatten(expansion: Expansion, centres: Array, radii: Array) -> Enclosure:
-    terms, error = expansion(centres, radii)
+def _split(expansion: Expansion, centres: Array, radii: Array) -> tuple[Array, ...]:
+    """For each cell and output: the value, slopes, half-ranges of higher terms, and remainder."""
+    terms, remainder = expansion(centres, radii)
     first = centres.shape[1] + 1
     higher, even = terms[..., first:], (expansion.orders[first:] % 2 == 0).all(axis=1)
     value = terms[..., 0] + higher @ (even / 2)
-    return Enclosure(value, terms[..., 1:first], error + np.abs(higher) @ (1 - even / 2))
+    return value, terms[..., 1:first], higher * (1 - even / 2), remainder
 
 
 def enclose(function: Function) -> Encloser:
@@ -66,24 +67,30 @@ def enclose(function: Function) -> Encloser:
     expansion = Expansion(function, order=4)
 
     def on_cells(centres: Array, radii: Array) -> Enclosure:
-        flat = _flatten(expansion, centres, radii)
-        return Enclosure(flat.value[:, 0], flat.slope[:, 0], flat.error[:, 0])
+        value, slope, higher, remainder = (v[:, 0] for v in _split(expansion, centres, radii))
+        return Enclosure(value, slope, remainder + np.abs(higher).sum(axis=1))
 
     return on_cells
 
 # %% ../nbs/08_proofs.ipynb #27301e0a
+def _longest(vectors: Array) -> Array:
+    """For each cell, a bound on the length of `vectors @ s` for s in the unit box."""
+    products = np.abs(vectors.transpose(0, 2, 1) @ vectors)
+    length: Array = np.sqrt(products.sum(axis=(1, 2))) * (1 + 1e-6)  # with room for rounding
+    return length
+
+
 def enclose_length(function: Function) -> Encloser:
     """Enclosures of the Euclidean length of a function's outputs."""
     expansion = Expansion(function, order=3)
 
     def on_cells(centres: Array, radii: Array) -> Enclosure:
-        flat = _flatten(expansion, centres, radii)
-        length = np.linalg.norm(flat.value, axis=1) + 1e-100
-        slope = np.einsum("ck,ckn->cn", flat.value / length[:, None], flat.slope)
-        change = np.linalg.norm(flat.slope, axis=1).sum(axis=1)
+        value, slopes, higher, remainder = _split(expansion, centres, radii)
+        length, change = np.linalg.norm(value, axis=1) + 1e-100, _longest(slopes)
+        slope = np.einsum("ck,ckn->cn", value / length[:, None], slopes)
         gap = np.minimum(change**2 / (2 * length), 2 * change)
-        error = np.linalg.norm(flat.error, axis=1) + gap / 2 + ROUNDING * (length + change) + 1e-100
-        return Enclosure(length + gap / 2, slope, error)
+        error = _longest(higher) + np.linalg.norm(remainder, axis=1) + gap / 2
+        return Enclosure(length + gap / 2, slope, error + ROUNDING * (length + change) + 1e-100)
 
     return on_cells
 
