@@ -5,6 +5,7 @@ __all__ = ['data_assumptions', 'proof_assumptions', 'fitted_failure', 'blame']
 
 # %% ../nbs/plumbing/explain.ipynb #a2fd0073
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -112,18 +113,12 @@ def _room_taken(problem: Problem, proof: Proof) -> tuple[float, float]:
     return float(exact), float(widened - exact)
 
 
-def _blame_proof(problem: Problem, proof: Proof, tests: list[Finding]) -> tuple[str, str]:
-    if math.isinf(problem.horizon):
-        reason = "An infinite horizon needs c = 0, which could not be shown. Try a finite one."
-        return "barrier", reason
-    exact, margin = _room_taken(problem, proof)
-    terms = (
-        f"the drift takes {exact:.0%} of the room between eta and gamma, "
-        f"and the margin for error {margin:.0%} more"
-    )
-    if exact >= 0.9 or exact + margin < 0.9:
-        advice = "Try a higher degree, more centres, a shorter horizon or a larger time budget."
-        return "barrier", f"The barrier is too weak: {terms}. {advice}"
+def _too_weak(terms: str) -> tuple[str, str]:
+    advice = "Try a higher degree, more centres, a shorter horizon or a larger time budget."
+    return "barrier", f"The barrier is too weak: {terms}. {advice}"
+
+
+def _too_uncertain(proof: Proof, tests: list[Finding], terms: str) -> tuple[str, str]:
     misfits = [test for test in tests if not test.passed and test.name != "tails"]
     if misfits and proof.risk:
         return "assumptions", (
@@ -134,6 +129,33 @@ def _blame_proof(problem: Problem, proof: Proof, tests: list[Finding]) -> tuple[
         return "radius", f"The radius is too large: {terms}. Try a smaller epsilon."
     return "samples", f"There are too few samples: {terms}. Four times the data halve the margin."
 
+# %% ../nbs/plumbing/explain.ipynb #0ce29439
+def _blame_proof(
+    problem: Problem, proof: Proof, tests: list[Finding], succeeds_exactly: Callable[[], bool]
+) -> tuple[str, str]:
+    if math.isinf(problem.horizon):
+        reason = "An infinite horizon needs c = 0, which could not be shown. Try a finite one."
+        return "barrier", reason
+    eta, gamma, _ = proof.levels()
+    if eta >= 0.9 * gamma:
+        terms = "no barrier that was tried is much lower on the initial set than on the unsafe set"
+        if not succeeds_exactly():
+            return _too_weak(terms)
+        return _too_uncertain(proof, [], f"with the margin for error, {terms}; without it, one is")
+    exact, margin = _room_taken(problem, proof)
+    terms = (
+        f"the drift takes {exact:.0%} of the room between eta and gamma, "
+        f"and the margin for error {margin:.0%} more"
+    )
+    if exact + margin < 0.5 and problem.dim > 3:
+        return "proof", (
+            f"The proof is too coarse in {problem.dim} dimensions: at the states that were tried, "
+            f"{terms}, but that could not be shown for all. Try fewer states or a shorter horizon."
+        )
+    if exact + margin < 0.9 or (exact >= 0.9 and not (margin > exact and succeeds_exactly())):
+        return _too_weak(terms)
+    return _too_uncertain(proof, tests, terms)
+
 # %% ../nbs/plumbing/explain.ipynb #4c7369ac
 def blame(
     problem: Problem,
@@ -142,8 +164,9 @@ def blame(
     proof: Proof | None,
     tests: list[Finding],
     setbacks: list[str],
+    succeeds_exactly: Callable[[], bool],
 ) -> tuple[str, str]:
-    """What is to blame ("dynamics", "samples", "radius", "assumptions" or "barrier") and why."""
+    """What is to blame (dynamics, samples, radius, assumptions, barrier or proof) and why."""
     if (failing := fitted_failure(problem, sample, dynamics)) >= 0.5:
         goal = "the unsafe set" + " or out of the domain" * (problem.on_exit == "unsafe")
         return "dynamics", (
@@ -151,7 +174,7 @@ def blame(
             "the worst start. Try a smaller initial set or a shorter horizon."
         )
     if proof is not None:
-        return _blame_proof(problem, proof, tests)
+        return _blame_proof(problem, proof, tests, succeeds_exactly)
     for setback in setbacks:
         if setback.startswith("too few samples"):
             return "samples", f"There are {setback}. Record more transitions."

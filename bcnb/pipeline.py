@@ -149,6 +149,21 @@ def _by_the_paper(job: Job, blank: Certificate, x: Array, x_next: Array) -> Cert
         return blank
     return _with_proof(blank, proof, details=details, assumptions=rests_on + blank.assumptions)
 
+# %% ../nbs/plumbing/pipeline.ipynb #641c5778
+def _succeeds_exactly(job: Job, method: str, deadline: float) -> bool:
+    if job.options.guarantee == "empirical":
+        return False
+    k_x = None if method == "additive" else job.options.kernel
+    options = replace(job.options, guarantee="empirical", epsilon=0, noise_bound=None, kernel=k_x)
+    trial = Job(job.problem, job.sample, options, lambda _: job.announce("looking for the cause"))
+    try:
+        found = (
+            band_route(trial, None, deadline) if method == "band" else kernel_route(trial, deadline)
+        )
+        return any(outcome.probability > 0.1 for outcome in found)
+    except NoBarrier:
+        return False
+
 # %% ../nbs/plumbing/pipeline.ipynb #69e79d7a
 def _blank(job: Job, x: Array, x_next: Array) -> Certificate:
     sample, options = job.sample, job.options
@@ -211,5 +226,6 @@ def run(
         result.proof if isinstance(result.proof, Proof) else None,
         result.tests,
         job.setbacks,
+        lambda: _succeeds_exactly(job, result.method, deadline),
     )
     return replace(result, reason=reason, details=result.details | {"blame": cause})

@@ -6,7 +6,7 @@ import math
 import subprocess
 import sys
 import tracemalloc
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +25,8 @@ from bcnb import (
     monte_carlo,
     verify,
 )
+from bcnb.enclosure import supremum
+from bcnb.systems import SYSTEMS
 from bcnb.trial_systems import BREAKING_SYSTEMS, COVERAGE_SYSTEMS
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -32,6 +34,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 LINE, BOUNDED = Linear(size=0.15), Linear(size=0.2, bounded=True)
 X, X_NEXT = LINE.sample()
 BAND = {"degree": 4, "time_varying": False}
+QUADRATIC = BAND | {"degree": 2}
 ADDITIVE = {"centres": 10, "time_varying": False}
 ROUTES = {
     "band calibrated": BAND,
@@ -345,6 +348,32 @@ def test_an_infeasible_program_says_what_is_to_blame(problem, system, options, b
     cert = verify(problem, *system.sample(), **options)
     assert (cert.probability, cert.details["blame"]) == (0, blamed)
     assert str(cert).startswith("Nothing certified.") and "try" in cert.reason.lower()
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "options", "blamed"),
+    [
+        ("barr3", 1000, QUADRATIC, "barrier"),
+        ("barr2", 200, QUADRATIC, "samples"),
+        ("barr3", 1000, {"method": "kernel", "centres": 12, "epsilon": 5}, "radius"),
+    ],
+)
+def test_a_useless_barrier_is_blamed_only_if_it_fails_with_no_margin(name, count, options, blamed):
+    problem, data = SYSTEMS[name].problem, SYSTEMS[name].sample(count)
+    cert = verify(problem, *data, **options)
+    assert (cert.probability, cert.details["blame"]) == (0, blamed)
+    assert " 0%" not in cert.reason
+    exact = verify(problem, *data, **options | {"epsilon": 0})
+    assert (exact.probability > 0.1) == (blamed != "barrier")
+
+
+def test_a_proof_that_runs_out_of_cells_does_not_blame_the_barrier(monkeypatch):
+    ones, data = np.ones(4), Linear(4, size=0.02).sample()
+    problem = Problem(Box(-ones, ones), Ball(0 * ones, 0.1), Box([0.7, -1, -1, -1], ones), 20)
+    assert verify(problem, *data, **QUADRATIC).probability > 0.5
+    monkeypatch.setattr("bcnb.proof.supremum", partial(supremum, max_cells=1))
+    cert = verify(problem, *data, **QUADRATIC)
+    assert (cert.probability, cert.details["blame"]) == (0, "proof")
 
 
 @pytest.mark.parametrize("route", ["band calibrated", "additive calibrated", "kernel empirical"])
