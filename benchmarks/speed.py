@@ -82,7 +82,7 @@ def _tasks() -> Iterator[tuple[str, Callable[[], Any], int, float]]:
 
 
 def _in_units(ratio: float) -> str:
-    return f"D/{1 / ratio:.3g}" if ratio < 0.5 else f"{ratio:.2g} D"
+    return f"D/{1 / ratio:,.0f}" if ratio < 0.4 else f"{ratio:.2g} D"
 
 
 def _row(task: str, measured: str, target: str, met: bool) -> dict[str, str]:
@@ -106,7 +106,7 @@ def speed_table(d: float) -> pd.DataFrame:
 def sizes_table(d: float) -> pd.DataFrame:
     """The cost and the bound of one polynomial barrier, by dimension and degree."""
     rng, rows = np.random.default_rng(0), []
-    for dim in (1, 2, 3, 4, 6, 8):
+    for dim in (1, 2, 3, 4, 6, 7, 8):
         corner, x = np.ones(dim), rng.uniform(-1, 1, (10_000, dim))
         unsafe = Box(np.r_[0.8, -corner[1:]], corner)
         problem = Problem(Box(-corner, corner), Ball(0 * corner, 0.2), unsafe, horizon=10)
