@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['ALARM', 'SCAN_ROWS', 'Finding', 'coverage', 'suggest_domain', 'standardised', 'independence', 'jumps', 'tails',
-           'mean_fit', 'noise_fit', 'span_p_value', 'drift_fit', 'within_bound', 'additivity']
+           'mean_fit', 'switching', 'noise_fit', 'span_p_value', 'drift_fit', 'within_bound', 'additivity']
 
 # %% ../nbs/11_assumptions.ipynb #223148bc
 import itertools
@@ -23,6 +23,7 @@ from .limits import MAX_DEGREE
 from .safety import Problem
 from .sample import Sample
 from .scans import fit_p_value, local_scale, worst_patch
+from .switches import SwitchedMean
 
 # %% ../nbs/11_assumptions.ipynb #62a422f7
 ALARM = 1e-3  # about how often a test fails although its assumption holds
@@ -163,13 +164,28 @@ def _richer_than(features: Function, degree: int, rows: int) -> Function:
 def mean_fit(problem: Problem, sample: Sample, dynamics: Dynamics, z: Array) -> Finding:
     """Does a smooth function follow the mean of the next state in every patch of the domain?"""
     rows = sample.shuffle[:SCAN_ROWS]
+    levels = np.hypot(local_scale(sample.u, dynamics.residuals), 100 * QUIET)[rows]
     for d, fit in enumerate(dynamics.fits):
+        # Two standard errors of the fit. Its error comes from all rows, the loud ones included.
         slack = 2 * np.linalg.norm(fit.unit(sample.u[rows]), axis=1)
+        slack *= np.maximum(fit.sigma / levels[:, d], 1)
         score, box = worst_patch(sample.u[rows], z[rows, d], ALARM / problem.dim, slack)
         if score > 1:
             detail = f"no smooth model follows {problem.states[sample.frame.order[d]]} in one patch"
             return _failure("smooth dynamics", detail, problem, sample, box)
     return Finding("smooth dynamics", True, "a smooth model follows the next state in every patch")
+
+# %% ../nbs/11_assumptions.ipynb #0ea225c9
+def switching(problem: Problem, sample: Sample, mean: SwitchedMean) -> Finding:
+    """Is the mean of the next state free of steps?"""
+    if not mean.switches:
+        return Finding("switches", True, "the mean of the next state shows no step")
+    switch, u = mean.switches[0], sample.u
+    near = u[np.argsort(np.abs(u @ switch.normal - switch.offset))[: 5 + len(u) // 200]]
+    axis = sample.frame.order[switch.coordinate]
+    size = abs(switch.height) * sample.frame.scale[axis]
+    detail = f"the mean of {problem.states[axis]} changes abruptly, by about {size:.2g}"
+    return _failure("switches", detail, problem, sample, (near.min(axis=0), near.max(axis=0)))
 
 # %% ../nbs/11_assumptions.ipynb #ddd0d06d
 def noise_fit(problem: Problem, sample: Sample, dynamics: Dynamics) -> Finding:

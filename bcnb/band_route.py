@@ -18,6 +18,7 @@ from .dynamics import MOST_FEATURES, Model, most_features
 from .functions import Function
 from .hull import enclosing_layout
 from .job import Job, Outcome
+from .misfit import misfit_allowance
 from .polynomial_search import search_polynomial
 from .pool import GOOD
 from .sample import DESIGN_ROWS
@@ -79,6 +80,8 @@ def _validate(job: Job, barriers: Function, recipe: Recipe) -> tuple[Band, list[
         if fits := all(test.passed for test in tests):
             break
     allowance = band.allowance + job.charge
+    if job.mean and job.additive and recipe.risk:
+        allowance += misfit_allowance(job.mean, job.additive.passed, job.sample, barriers, band)
     if job.rough or not fits:
         rest = np.abs(increments(barriers, u, u_next) - band.mean(u))
         allowance += 2 * np.where(barriers(u)[:, : rest.shape[1]] < 1.5, rest, 0).max(axis=0)

@@ -22,6 +22,7 @@ from .pool import Candidate
 from .proof import Drift, Proof, prove
 from .safety import Problem
 from .sample import Sample
+from .switches import SwitchedMean
 
 # %% ../nbs/plumbing/job.ipynb #531bdc6b
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Outcome:
 # %% ../nbs/plumbing/job.ipynb #3737d8b1
 @dataclass(eq=False)
 class Job:
-    """`rough` and `charge` are what the tests of the sample demand of a band."""
+    """`rough`, `charge`, `mean` and `additive` are what the tests of the sample have found."""
 
     problem: Problem
     sample: Sample
@@ -45,6 +46,8 @@ class Job:
     announce: Callable[[str], None]
     rough: bool = False
     charge: float = 0.0
+    mean: SwitchedMean | None = None
+    additive: Finding | None = None
     risk: float = 1.0  # one minus the best probability proved so far
     searches: int = 0
     out_of_time: bool = False

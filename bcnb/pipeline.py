@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .arrays import Array
 from bcnb.assumptions import (
+    ALARM,
     Finding,
     additivity,
     coverage,
@@ -23,6 +24,7 @@ from bcnb.assumptions import (
     noise_fit,
     standardised,
     suggest_domain,
+    switching,
     tails,
     within_bound,
 )
@@ -40,6 +42,7 @@ from .proof import Proof
 from .safety import Problem
 from .sample import digest, prepare
 from .sos import NoBarrier
+from .switches import SwitchedMean
 
 # %% ../nbs/plumbing/pipeline.ipynb #570203c6
 _ADVICE = {
@@ -71,13 +74,15 @@ def _examine(job: Job, dynamics: Dynamics) -> tuple[list[Finding], str | None]:
     light, job.charge = tails(z)
     smooth = [mean_fit(problem, sample, dynamics, z), noise_fit(problem, sample, dynamics)]
     job.rough = not all(test.passed for test in smooth)
-    return [*tests, light, *smooth], " ".join(causes) or None
+    job.mean, job.additive = SwitchedMean.of(sample, dynamics, ALARM), additivity(sample, dynamics)
+    return [*tests, light, *smooth, switching(problem, sample, job.mean)], " ".join(causes) or None
 
 # %% ../nbs/plumbing/pipeline.ipynb #178e09af
 def _additive(
     job: Job, dynamics: Dynamics, tests: list[Finding], risk: float, deadline: float
 ) -> Iterator[Outcome]:
-    test = additivity(job.sample, dynamics)
+    test = job.additive
+    assert test is not None
     if failed := [t for t in (*tests, test) if not t.passed]:
         raise NoBarrier(f"the additive-noise route does not apply: {failed[0].detail}")
     seen = np.abs(dynamics.residuals[job.sample.shuffle[:FIT_ROWS]]).max(axis=0)

@@ -55,6 +55,16 @@ def _cascade(x: Array, rng: Generator) -> Array:
     return mean + spread * rng.uniform(-math.sqrt(3), math.sqrt(3), x.shape)
 
 # %% ../nbs/plumbing/trial_systems.ipynb #2f25f391
+def _friction(x: Array, rng: Generator) -> Array:
+    x_next: Array = 0.95 * x - 0.075 * np.sign(x) + rng.normal(0, 0.075, x.shape)
+    return x_next
+
+
+def _kink(x: Array, rng: Generator) -> Array:
+    x_next: Array = 0.2 - 0.6 * np.abs(x) + rng.normal(0, 0.075, x.shape)
+    return x_next
+
+# %% ../nbs/plumbing/trial_systems.ipynb #36221473
 _SQUARE = Box([-1, -1], [1, 1])
 
 
@@ -77,6 +87,7 @@ _SWING = Problem(
     states=["angle", "speed"],
 )
 _STAY = Problem(_SQUARE, Ball([0, 0], 0.6), [], 6, on_exit="unsafe")
+_BELOW = Problem(Box(-1, 1), Box(-0.15, 0.15), Box(0.6, 1), 10, states=["x"])
 
 _COVERAGE = [
     ("gaussian", _on_line((-0.5, 0.5), 0.6, 5), _gaussian, 5000, "Additive Gaussian noise."),
@@ -87,6 +98,8 @@ _COVERAGE = [
     ("pendulum", _SWING, _pendulum, 2000, "A damped pendulum with a random torque."),
     ("spiral", _STAY, _spiral, 2000, "A spiral that must stay in its domain."),
     ("cascade", _in_square(Ball([0, 0], 0.3), 0.7, 5), _cascade, 4000, "Uneven uniform noise."),
+    ("friction", _BELOW, _friction, 3000, "Dry friction."),
+    ("kink", _BELOW, _kink, 4000, "A rectifier."),
 ]
 COVERAGE_SYSTEMS: dict[str, System] = {row[0]: System(*row) for row in _COVERAGE}
 

@@ -197,6 +197,18 @@ def test_a_broken_assumption_is_named_and_gives_no_false_bound(name, causes, pla
         assert np.prod((box.upper - box.lower) / 2) < 0.1
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["friction", "kink"])
+def test_the_drift_holds_at_a_step_or_a_kink(name, seed):
+    system, rng = COVERAGE_SYSTEMS[name], np.random.default_rng(0)
+    cert = verify(system.problem, *system.sample(seed=seed), degree=8, time_varying=False)
+    assert cert.probability > 0.8
+    assert ("switches" in failed(cert)) == (name == "friction")
+    for x in (-1e-6, 1e-6):
+        states = np.full((400_000, 1), x)
+        assert cert.barrier(system.step(states, rng)).mean() - cert.barrier(states[:1])[0] <= cert.c
+
+
 @pytest.mark.parametrize("options", [BAND, ADDITIVE], ids=["band", "additive"])
 def test_more_confidence_gives_a_lower_bound(options):
     levels = [0.5, 0.95, 0.9999]
