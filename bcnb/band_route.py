@@ -88,6 +88,13 @@ def _validate(job: Job, barriers: Function, recipe: Recipe) -> tuple[Band, list[
     return replace(band, allowance=allowance), tests
 
 # %% ../nbs/plumbing/band_route.ipynb #1d13464f
+def _bare_risk(job: Job, outcome: Outcome, band: Band) -> float:
+    if outcome.probability == 0 or math.isinf(job.problem.horizon):
+        return 1 - outcome.probability
+    spent = job.problem.horizon * float(band.allowance.mean()) / outcome.proof.levels()[1]
+    return max(1 - outcome.probability - spent, 0.0)
+
+
 def _worth_trying(job: Job, degree: int, varying: bool, risks: list[float]) -> bool:
     size = math.comb(job.problem.dim + degree, degree)
     costly, best = varying or size > 20, min(risks, default=0.0)
@@ -134,5 +141,5 @@ def band_route(job: Job, risk: float | None, deadline: float) -> Iterator[Outcom
             if found.risk < 1.4 * job.risk or job.risk == 1:
                 band, tests = _validate(job, found.barriers, recipe)
                 outcome = job.proved("band", design.layout, found, band, _details(degree, band))
-                risks[-1] = min(found.risk, 1 - outcome.probability)
+                risks[-1] = min(found.risk, _bare_risk(job, outcome, band))
                 yield replace(outcome, tests=tests)
