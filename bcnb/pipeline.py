@@ -169,7 +169,7 @@ def _succeeds_exactly(job: Job, method: str, deadline: float) -> bool:
     except NoBarrier:
         return False
 
-# %% ../nbs/plumbing/pipeline.ipynb #69e79d7a
+# %% ../nbs/plumbing/pipeline.ipynb #a3ac0b2e
 def _blank(job: Job, x: Array, x_next: Array) -> Certificate:
     sample, options = job.sample, job.options
     exit_share = float(np.mean(np.abs(sample.u_next).max(axis=1) > 1))
@@ -197,7 +197,7 @@ def _rows_needed(job: Job) -> int:
     model = job.model() if job.options.guarantee == "calibrated" else None
     return 10 * (model.features(job.problem.dim).outputs if model else job.problem.dim + 1)
 
-
+# %% ../nbs/plumbing/pipeline.ipynb #69e79d7a
 def run(
     problem: Problem,
     x: Array,
