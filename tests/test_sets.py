@@ -181,7 +181,7 @@ def test_deep_nesting_is_refused_with_value_error():
     for _ in range(100_000):
         nested = [nested]
     for key in "horizon", "states", "initial", "on_exit":
-        with pytest.raises(ValueError, match=r"nested too deeply|a deeply nested list"):
+        with pytest.raises(ValueError, match=rf"^{key}.* not a deeply nested list$"):
             Problem.from_dict(through_json(example_problem()) | {key: nested})
 
 
