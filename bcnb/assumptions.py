@@ -87,9 +87,14 @@ def suggest_domain(problem: Problem, sample: Sample) -> str:
     return f"Record data there, or use a domain that is covered: {covered}"
 
 # %% ../nbs/11_assumptions.ipynb #f13fc501
+def _noise_levels(sample: Sample, dynamics: Dynamics) -> Array:
+    levels: Array = np.hypot(local_scale(sample.u, dynamics.residuals), 100 * QUIET)
+    return levels
+
+
 def standardised(sample: Sample, dynamics: Dynamics) -> Array:
     """The residuals over the local noise level."""
-    return dynamics.residuals / np.hypot(local_scale(sample.u, dynamics.residuals), 100 * QUIET)
+    return dynamics.residuals / _noise_levels(sample, dynamics)
 
 
 def independence(problem: Problem, sample: Sample, z: Array) -> Finding:
@@ -164,7 +169,7 @@ def _richer_than(features: Function, degree: int, rows: int) -> Function:
 def mean_fit(problem: Problem, sample: Sample, dynamics: Dynamics, z: Array) -> Finding:
     """Does a smooth function follow the mean of the next state in every patch of the domain?"""
     rows = sample.shuffle[:SCAN_ROWS]
-    levels = np.hypot(local_scale(sample.u, dynamics.residuals), 100 * QUIET)[rows]
+    levels = _noise_levels(sample, dynamics)[rows]
     for d, fit in enumerate(dynamics.fits):
         # Two standard errors of the fit. Its error comes from all rows, the loud ones included.
         slack = 2 * np.linalg.norm(fit.unit(sample.u[rows]), axis=1)

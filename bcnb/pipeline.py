@@ -74,7 +74,7 @@ def _examine(job: Job, dynamics: Dynamics) -> tuple[list[Finding], str | None]:
     light, job.charge = tails(z)
     smooth = [mean_fit(problem, sample, dynamics, z), noise_fit(problem, sample, dynamics)]
     job.rough = not all(test.passed for test in smooth)
-    job.mean, job.additive = SwitchedMean.of(sample, dynamics, ALARM), additivity(sample, dynamics)
+    job.mean = SwitchedMean.of(sample, dynamics, ALARM)
     return [*tests, light, *smooth, switching(problem, sample, job.mean)], " ".join(causes) or None
 
 # %% ../nbs/plumbing/pipeline.ipynb #178e09af
@@ -129,6 +129,8 @@ def _by_routes(job: Job, blank: Certificate, dynamics: Dynamics, deadline: float
         job.rough, job.charge = False, 0.0
     elif refusal:
         return replace(blank, tests=tests, reason=refusal, details={"blame": "assumptions"})
+    else:
+        job.additive = additivity(job.sample, dynamics)
     outcomes = list(_outcomes(job, dynamics, tests, deadline))
     details = {"skipped": job.setbacks, "out_of_time": job.out_of_time}
     if not outcomes:

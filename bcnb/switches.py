@@ -91,7 +91,8 @@ def _with_steps(fit: Fit, u: Array, y: Array, coordinate: int, alarm: float) -> 
     limit = stats.norm.isf(alarm / (2 * len(normals) * _OFFSETS))
     while len(model.switches) < _MOST_SWITCHES:
         q = np.linalg.qr(np.column_stack([model.fit.unit(u), *(s(u) for s in model.switches)]))[0]
-        scores = np.array([_scores(u @ normal, q, y - q @ (q.T @ y)) for normal in normals])
+        rest = y - q @ (q.T @ y)
+        scores = np.array([_scores(u @ normal, q, rest) for normal in normals])
         plain = model.fit.unit.outputs <= u.shape[1] + 1  # then no simpler model is to be had
         if scores.max() <= (limit if plain else _PROMISING):
             break
